@@ -1,0 +1,1 @@
+"""Visual-inertial odometry for any number of unsynchronised, roughly calibrated cameras and IMUs."""

@@ -1,0 +1,1 @@
+"""Rotations, pose interpolation and lens models."""

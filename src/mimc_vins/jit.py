@@ -1,0 +1,72 @@
+"""How kernels are compiled and cached."""
+
+import contextlib
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^from mimc_vins((?:\.\w+)*) import (\([^)]*\)|.*)", re.MULTILINE)
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function on first use, cache it on disk, and run it without the GIL."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles.
+            dispatcher.enable_caching()
+            # Numba watches only the kernel's own file, and would miss a change in a helper or constant.
+            dispatcher._cache._cache_file._source_stamp = fingerprint(Path(function.__code__.co_filename))
+    return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """Let kernels call a function. Called from Python, it stays plain Python."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+@functools.cache
+def fingerprint(source: Path, package: Path = _PACKAGE) -> str:
+    """A hash of a source file and of all the package's modules that it imports, however indirectly."""
+    found, waiting = {source}, [source]
+    while waiting:
+        fresh = _imported_files(waiting.pop(), package) - found
+        found |= fresh
+        waiting.extend(fresh)
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(found))).hexdigest()
+
+
+@functools.cache
+def _imported_files(source: Path, package: Path) -> frozenset[Path]:
+    candidates = []
+    for module, names in _IMPORT.findall(source.read_text(encoding="utf-8")):
+        base = package.joinpath(*module.split("."))
+        candidates += [base, *(base / name for name in re.findall(r"\w+", names))]
+    return frozenset(path.with_suffix(".py") for path in candidates if path.with_suffix(".py").is_file())
+
+
+@contextlib.contextmanager
+def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
+    """Call back once if a kernel has to be compiled, rather than loaded from the cache, inside the block."""
+    once = functools.cache(callback)
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            once()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
