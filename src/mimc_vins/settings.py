@@ -17,15 +17,15 @@ class Group(BaseModel):
 
 
 class FilterSettings(Group):
-    clones: int = Field(11, ge=4, le=100)
+    clones: int = Field(default=11, ge=4, le=100)
     """Past poses kept in the window."""
-    clone_rate_hz: float = Field(12.0, ge=1, le=1000)
+    clone_rate_hz: float = Field(default=12.0, ge=1, le=1000)
     """The most clones a second. Images between clones are still used, through interpolation."""
-    interpolation_order: int = Field(3, ge=1, le=11)
+    interpolation_order: int = Field(default=3, ge=1, le=11)
     """Degree of the polynomial between clones."""
-    landmarks: int = Field(50, ge=0, le=500)
+    landmarks: int = Field(default=50, ge=0, le=500)
     """The most long-lived features kept in the state."""
-    window_features: int = Field(200, ge=1, le=10_000)
+    window_features: int = Field(default=200, ge=1, le=10_000)
     """The most window features in one update, over all cameras. The longest tracks are chosen."""
     pixel_noise: Positive = 1.0
     """Standard deviation of a feature's position, in pixels."""
@@ -33,7 +33,7 @@ class FilterSettings(Group):
     """Use first-estimate Jacobians. Switch off only for experiments."""
     standstill: bool = True
     """Hold the pose while the images show rest."""
-    gravity: float = Field(9.81, gt=1, lt=30)
+    gravity: float = Field(default=9.81, gt=1, lt=30)
     """Local gravity, in m/s^2."""
     gyro_bias_sigma: Positive = 0.05
     """Prior on each gyro's bias at switch-on, in rad/s."""
@@ -83,14 +83,14 @@ class CalibrationSettings(Group):
 
 
 class TrackerSettings(Group):
-    features: int = Field(200, ge=8, le=5000)
+    features: int = Field(default=200, ge=8, le=5000)
     """The most features followed in each camera."""
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     """Seed of the outlier search."""
 
 
 class TimingSettings(Group):
-    max_delay_s: float = Field(0.5, gt=0, le=1e9)
+    max_delay_s: float = Field(default=0.5, gt=0, le=1e9)
     """How far, in the data's own time, a measurement may arrive behind the newest one and still be used."""
 
 
