@@ -1,0 +1,1 @@
+"""The estimator. It knows nothing of files, threads, images or wall clocks."""

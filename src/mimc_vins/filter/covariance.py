@@ -1,0 +1,170 @@
+"""The covariance and its indices: IMUs, then cameras, then clones from the oldest, then landmarks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.filter import blas
+from mimc_vins.filter import layout as at
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import helper, kernel
+
+
+class Rows(NamedTuple):
+    """Measurements with unit noise: residual = H error[first:] + tail error[tail_at : tail_at + 3].
+
+    The tail is a row's part on one landmark. tail_at is -1 where there is none.
+    """
+
+    residual: Array
+    H: Array
+    first: int
+    tail: Array
+    tail_at: Integers
+
+
+def dense_rows(residual: Array, H: Array, first: int) -> Rows:
+    """Rows that touch no landmark."""
+    return Rows(residual, H, first, np.zeros((len(H), at.E_LANDMARK)), np.full(len(H), -1))
+
+
+class Covariance:
+    """A preallocated matrix whose first `size` rows and columns are in use. What is absent or fixed has zeros."""
+
+    def __init__(self, imus: int, cameras: int, clones: int, landmarks: int) -> None:
+        self.cameras_at = imus * at.E_IMU
+        self.clones_at = self.cameras_at + cameras * at.E_CAMERA
+        self.landmarks_at = self.clones_at + clones * at.E_CLONE
+        self.size = self.landmarks_at
+        capacity = self.landmarks_at + landmarks * at.E_LANDMARK
+        self.P = np.zeros((capacity, capacity))
+
+    def imu(self, index: int) -> int:
+        return index * at.E_IMU
+
+    def camera(self, index: int) -> int:
+        return self.cameras_at + index * at.E_CAMERA
+
+    def clone(self, index: int) -> int:
+        return self.clones_at + index * at.E_CLONE
+
+    def landmark(self, index: int) -> int:
+        return self.landmarks_at + index * at.E_LANDMARK
+
+    def block(self, first: int, count: int) -> Array:
+        return self.P[first : first + count, first : first + count]
+
+    def sigmas(self, first: int, count: int) -> Array:
+        return np.sqrt(np.maximum(self.P.diagonal()[first : first + count], 0.0))
+
+    def assign(self, target: int, J: Array, source: int, noise: Array) -> None:
+        """Make the errors from `target` on equal to J times those from `source` on, plus independent noise."""
+        assign(self.P, self.size, target, J, np.arange(source, source + J.shape[1]), noise)
+
+    def reset(self, first: int, sigmas: Array) -> None:
+        """Forget what was known of some errors, and give them independent priors."""
+        span = slice(first, first + len(sigmas))
+        self.P[span] = self.P[:, span] = 0.0
+        self.P[span, span] = np.diag(sigmas**2)
+
+    def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
+        """Drop the oldest clone if asked, and every landmark not listed. Later ones move up."""
+        self.size = _compact(self.P, self.clones_at, self.landmarks_at, oldest_clone, kept_landmarks)
+
+    def distance(self, rows: Rows) -> float:
+        """The squared Mahalanobis distance of rows that touch no landmark."""
+        S = rows.H @ self.block(rows.first, rows.H.shape[1]) @ rows.H.T + np.eye(len(rows.H))
+        return float(rows.residual @ np.linalg.solve(S, rows.residual))
+
+    def update(self, rows: Rows) -> Array | None:
+        """The Kalman update. Returns the correction to the mean, or None, with nothing changed, if it fails."""
+        correction = np.zeros(self.size)
+        return correction if _update(self.P, *rows, correction) else None
+
+    def is_sound(self) -> bool:
+        variances = self.P.diagonal()[: self.size]
+        return bool(variances.min() >= 0.0 and variances.max() < math.inf)
+
+
+@kernel
+def assign(P: Array, size: int, target: int, J: Array, columns: Integers, noise: Array) -> None:
+    """Make the errors from `target` on equal to J times those in `columns`, plus independent noise."""
+    count = len(J)
+    JP, own = np.zeros((count, size)), np.empty((count, count))
+    for i in range(count):
+        for k in range(len(columns)):
+            if J[i, k] != 0.0:
+                axpy(J[i, k], P[columns[k]], JP[i])
+        for j in range(i + 1):
+            total = noise[i, j]
+            for k in range(len(columns)):
+                total += JP[i, columns[k]] * J[j, k]
+            own[i, j] = own[j, i] = total
+    for j in range(size):
+        for i in range(count):
+            P[target + i, j] = P[j, target + i] = JP[i, j]
+    for i in range(count):
+        for j in range(count):
+            P[target + i, target + j] = own[i, j]
+
+
+@helper
+def axpy(weight: float, source: Array, target: Array) -> None:
+    """Add weight times the start of source to target."""
+    for j in range(len(target)):
+        target[j] += weight * source[j]
+
+
+@kernel
+def _compact(P: Array, clones_at: int, landmarks_at: int, oldest_clone: bool, kept: Integers) -> int:
+    size = landmarks_at + at.E_LANDMARK * len(kept)
+    source = np.empty(size, np.uint64)  # Unsigned indices spare the test for wrapping around.
+    for i in range(landmarks_at):
+        source[i] = i + at.E_CLONE if oldest_clone and clones_at <= i < landmarks_at - at.E_CLONE else i
+    for i in range(size - landmarks_at):
+        source[landmarks_at + i] = landmarks_at + at.E_LANDMARK * kept[i // at.E_LANDMARK] + i % at.E_LANDMARK
+    for i in range(size):
+        old, new = P[source[i]], P[i]
+        for j in range(size):
+            new[j] = old[source[j]]
+    return size
+
+
+@kernel
+def _update(P: Array, residual: Array, H: Array, first: int, tail: Array, tail_at: Integers, correction: Array) -> bool:
+    size, (count, width) = len(correction), H.shape
+    W, S = np.empty((count, size + 1)), np.empty((count, count))  # W holds H P, then the residual.
+    blas.product(H, P[first : first + width, :size], W[:, :size])
+    for i in range(count):
+        W[i, size] = residual[i]
+        if tail_at[i] >= 0:
+            for k in range(at.E_LANDMARK):
+                axpy(tail[i, k], P[tail_at[i] + k], W[i, :size])
+    blas.product_transposed(W[:, first : first + width], H, S)
+    for j in range(count):
+        S[j, j] += 1.0
+        if tail_at[j] >= 0:
+            for i in range(j + 1):
+                for k in range(at.E_LANDMARK):
+                    S[i, j] += W[i, tail_at[j] + k] * tail[j, k]
+    if not blas.cholesky(S):
+        return False
+    blas.solve_transposed(S, W)
+    for i in range(count):
+        axpy(W[i, size], W[i], correction)
+    for j in range(size):
+        if not math.isfinite(correction[j]):
+            return False
+    blas.add_gram(W[:, :size], -1.0, P[:size, :size])
+    for i in range(size):
+        for j in range(i):
+            P[i, j] = P[j, i]
+    return True
+
+
+@helper
+def chi_square_limit(freedoms: int, z: float) -> float:
+    """The chi-square quantile that is z normal deviations up, by Wilson and Hilferty's approximation."""
+    spread = 2.0 / (9.0 * freedoms)
+    return freedoms * (1.0 - spread + z * math.sqrt(spread)) ** 3

@@ -1,0 +1,37 @@
+"""Where each value sits in the state's flat arrays.
+
+Rotation errors multiply on the left, R_true = Exp(error) R: in the world for poses, in the body for mountings.
+A FIRST value is the first estimate, at which the Jacobians that could reveal yaw or position are evaluated.
+"""
+
+from mimc_vins.geometry.lenses import LENS_SIZE
+
+# Every mean row of a pose starts with its rotation and position: in the world for IMUs and clones, in the body for
+# cameras.
+R, P = 0, 9
+
+# An IMU's mean. Its time is in its own clock. Rate and acceleration are the latest ones, in the world.
+IMU_V, IMU_GYRO_BIAS, IMU_ACCEL_BIAS, IMU_MOUNT_R, IMU_MOUNT_P, IMU_OFFSET = 12, 15, 18, 21, 30, 33
+IMU_FIRST_P, IMU_FIRST_V, IMU_TIME, IMU_RATE, IMU_ACCELERATION, IMU_ROW = 34, 37, 40, 41, 44, 47
+
+# A camera's mean, followed by its constants.
+CAMERA_OFFSET, CAMERA_READOUT, CAMERA_LENS = 12, 13, 14
+CAMERA_MODEL = CAMERA_LENS + LENS_SIZE
+CAMERA_HEIGHT, CAMERA_ROW = CAMERA_MODEL + 1, CAMERA_MODEL + 2
+
+CLONE_FIRST_P, CLONE_ROW = 12, 15
+
+# A feature is the point CENTRE + (alpha x + beta y + z) / rho, where x, y, z are the rows of VIEW. Only alpha, beta
+# and rho are estimated. A landmark's view and centre are fixed in the frame of its anchor clone.
+FEATURE_RHO, FEATURE_VIEW, FEATURE_CENTRE, FEATURE_ROW = 2, 3, 12, 15
+
+# A landmark's integer row: its track's key, its anchor, the updates it has failed in a row, the steps it went unseen.
+TAG_GROUP, TAG_ID, TAG_ANCHOR, TAG_STRIKES, TAG_UNSEEN, TAG_ROW = range(6)
+
+# Errors. Every block but a landmark's starts with rotation and position.
+E_R, E_P = 0, 3
+E_V, E_GYRO_BIAS, E_ACCEL_BIAS, E_MOTION = 6, 9, 12, 15
+E_MOUNT_R, E_MOUNT_P, E_IMU_OFFSET, E_IMU = 15, 18, 21, 22
+E_CAMERA_OFFSET, E_READOUT, E_LENS = 6, 7, 8
+E_CAMERA = E_LENS + LENS_SIZE
+E_CLONE, E_LANDMARK = 6, 3

@@ -1,0 +1,132 @@
+"""One feature seen in several images: the raw-pixel measurement model and its Jacobians."""
+
+import numpy as np
+
+from mimc_vins.filter import frame_poses as frames
+from mimc_vins.filter import layout as at
+from mimc_vins.filter.frame_poses import FramePoses
+from mimc_vins.geometry import lenses, so3
+from mimc_vins.geometry.small import (
+    ZERO,
+    Array,
+    Integers,
+    Vec3,
+    add,
+    add_vec,
+    apply,
+    apply_transposed,
+    cross,
+    dot,
+    mat,
+    matmul,
+    put_mat,
+    put_vec,
+    scale,
+    step,
+    sub,
+    vec,
+)
+from mimc_vins.jit import helper
+
+# A sighting's row: the camera's and the body's world poses when its pixel row was exposed, that time from the
+# frame's middle, the pixel, and the inverse of its noise.
+BODY_R, BODY_P, DELAY, U, V, WEIGHT, FRAME, CAMERA, ROW = 12, 21, 24, 25, 26, 27, 28, 29, 30
+# The columns of a feature's Jacobian rows: its own three, the residual, then its cameras and the clones.
+RESIDUAL, STATE = 3, 4
+
+
+@helper
+def place(sighting: Array, frame: int, u: float, v: float, poses: FramePoses, cameras: Array) -> None:
+    """Fill in a sighting of pixel (u, v) in a frame."""
+    pose, camera = poses.rows[frame], cameras[poses.cameras[frame]]
+    delay = camera[at.CAMERA_READOUT] * (v / camera[at.CAMERA_HEIGHT] - 0.5)
+    turn = step(scale(vec(pose, frames.RATE), delay), vec(pose, frames.RATE_CHANGE), 0.5 * delay * delay)
+    R = matmul(so3.exp(turn), mat(pose, at.R))
+    p = step(step(vec(pose, at.P), vec(pose, frames.VELOCITY), delay), vec(pose, frames.ACCELERATION), 0.5 * delay**2)
+    put_mat(sighting, at.R, matmul(R, mat(camera, at.R)))
+    put_vec(sighting, at.P, add(p, apply(R, vec(camera, at.P))))
+    put_mat(sighting, BODY_R, R)
+    put_vec(sighting, BODY_P, p)
+    sighting[DELAY], sighting[U], sighting[V], sighting[WEIGHT] = delay, u, v, 1.0 / pose[frames.SIGMA]
+    sighting[FRAME], sighting[CAMERA] = frame, poses.cameras[frame]
+
+
+@helper
+def ray(feature: Array, origin: Vec3) -> Vec3:
+    """From a point to the feature, times rho. It stays finite however far the feature is."""
+    direction = apply_transposed(mat(feature, at.FEATURE_VIEW), (feature[0], feature[1], 1.0))
+    return step(direction, sub(vec(feature, at.FEATURE_CENTRE), origin), feature[at.FEATURE_RHO])
+
+
+@helper
+def predict(
+    sighting: Array, feature: Array, cameras: Array, J_lens: Array
+) -> tuple[bool, tuple[float, float], tuple[Vec3, Vec3]]:
+    """Whether the feature can be seen, the two whitened residuals, and the prediction's gradients by the ray."""
+    camera, R, weight = cameras[int(sighting[CAMERA])], mat(sighting, at.R), sighting[WEIGHT]
+    point = apply_transposed(R, ray(feature, vec(sighting, at.P)))
+    valid, u, v, du, dv = lenses.project(int(camera[at.CAMERA_MODEL]), camera[at.CAMERA_LENS :], point, J_lens)
+    residuals = (weight * (sighting[U] - u), weight * (sighting[V] - v))
+    return valid, residuals, (apply(R, scale(du, weight)), apply(R, scale(dv, weight)))
+
+
+@helper
+def by_feature(gradient: Vec3, sighting: Array, feature: Array) -> Vec3:
+    """A gradient by the ray as one by alpha, beta and rho."""
+    view, baseline = mat(feature, at.FEATURE_VIEW), sub(vec(feature, at.FEATURE_CENTRE), vec(sighting, at.P))
+    return (dot(gradient, view[0]), dot(gradient, view[1]), dot(gradient, baseline))
+
+
+@helper
+def fill_rows(
+    rows: Array,
+    sightings: Array,
+    feature: Array,
+    anchor: int,
+    poses: FramePoses,
+    cameras: Array,
+    clones: Array,
+    camera_columns: Integers,
+) -> bool:
+    """Write two rows a sighting into zeroed rows whose last columns are the clones'. False if one cannot be seen.
+
+    `feature` is in the world, and moves with its anchor clone.
+    """
+    J_lens, rho = np.zeros((2, lenses.LENS_SIZE)), feature[at.FEATURE_RHO]
+    clones_at, nodes = rows.shape[1] - at.E_CLONE * len(clones), poses.weights.shape[2]
+    anchor_p, anchor_at = vec(clones[anchor], at.P), clones_at + at.E_CLONE * anchor
+    anchor_arm, weights = ray(feature, anchor_p), np.empty(nodes)
+    for n in range(len(sightings)):
+        sighting = sightings[n]
+        valid, residuals, gradients = predict(sighting, feature, cameras, J_lens)
+        if not valid:
+            return False
+        frame, camera, delay = int(sighting[FRAME]), int(sighting[CAMERA]), sighting[DELAY]
+        pose, first, R = poses.rows[frame], poses.first_clones[frame], mat(sighting, BODY_R)
+        share, first_p = delay / pose[frames.HALF_SPAN], ZERO
+        for k in range(nodes):
+            top, middle, bottom = poses.weights[frame, 0, k], poses.weights[frame, 1, k], poses.weights[frame, 2, k]
+            weights[k] = middle + 0.5 * share * (bottom - top + share * (bottom + top - 2.0 * middle))
+            first_p = step(first_p, vec(clones[first + k], at.CLONE_FIRST_P), weights[k])
+        # Arms differ by first estimates alone, so that turning the whole world leaves the residual as it is.
+        arm = step(anchor_arm, sub(vec(clones[anchor], at.CLONE_FIRST_P), first_p), rho)
+        rate = step(vec(pose, frames.RATE), vec(pose, frames.RATE_CHANGE), delay)
+        velocity = step(vec(pose, frames.VELOCITY), vec(pose, frames.ACCELERATION), delay)
+        flow = step(cross(ray(feature, vec(sighting, BODY_P)), rate), velocity, -rho)
+        camera_arm, column = ray(feature, vec(sighting, at.P)), camera_columns[camera]
+        for axis in range(2):
+            row, gradient = rows[2 * n + axis], gradients[axis]
+            put_vec(row, 0, by_feature(gradient, sighting, feature))
+            row[RESIDUAL] = residuals[axis]
+            put_vec(row, column + at.E_R, apply_transposed(R, cross(gradient, camera_arm)))
+            put_vec(row, column + at.E_P, apply_transposed(R, scale(gradient, -rho)))
+            row[column + at.E_CAMERA_OFFSET] = dot(gradient, flow)
+            row[column + at.E_READOUT] = dot(gradient, flow) * sighting[V] / cameras[camera, at.CAMERA_HEIGHT]
+            for k in range(lenses.LENS_SIZE):
+                row[column + at.E_LENS + k] = sighting[WEIGHT] * J_lens[axis, k]
+            for k in range(nodes):
+                add_vec(row, clones_at + at.E_CLONE * (first + k) + at.E_R, cross(gradient, arm), weights[k])
+                add_vec(row, clones_at + at.E_CLONE * (first + k) + at.E_P, gradient, -rho * weights[k])
+            add_vec(row, anchor_at + at.E_R, cross(gradient, anchor_arm), -1.0)
+            add_vec(row, anchor_at + at.E_P, gradient, rho)
+    return True

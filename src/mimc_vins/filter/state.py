@@ -1,0 +1,90 @@
+"""The state's mean, beside its covariance."""
+
+import numpy as np
+
+from mimc_vins.filter import layout as at
+from mimc_vins.filter.covariance import Covariance, Rows
+from mimc_vins.geometry import so3
+from mimc_vins.geometry.small import Array, Integers, mat, matmul, put_mat, vec
+from mimc_vins.jit import helper, kernel
+
+
+class State:
+    """One row for each IMU, camera, clone and landmark. Clones are body poses, oldest first, at `clone_times`."""
+
+    def __init__(self, imus: Array, cameras: Array, clones: int, landmarks: int) -> None:
+        self.imus = imus
+        self.cameras = cameras
+        self.clones = np.zeros((clones, at.CLONE_ROW))
+        self.clone_times = np.zeros(clones)
+        self.clone_count = 0
+        self.landmarks = np.zeros((landmarks, at.FEATURE_ROW))
+        self.tags = np.zeros((landmarks, at.TAG_ROW), np.int64)
+        self.landmark_count = 0
+        self.covariance = Covariance(len(imus), len(cameras), clones, landmarks)
+
+    @property
+    def times(self) -> Array:
+        """The times of the clones in use, in the body's clock."""
+        return self.clone_times[: self.clone_count]
+
+    @property
+    def is_full(self) -> bool:
+        return self.clone_count == len(self.clones)
+
+    def update(self, rows: Rows) -> bool:
+        """Apply a Kalman update. False, with nothing changed, if the covariance is too broken for it."""
+        if not len(rows.residual):
+            return True
+        correction = self.covariance.update(rows)
+        if correction is not None:
+            self.correct(correction)
+        return correction is not None
+
+    def correct(self, error: Array) -> None:
+        """Move the mean by an error vector."""
+        _correct(self.imus, self.cameras, self.clones, self.landmarks[: self.landmark_count], error)
+
+    def forget_first_estimates(self) -> None:
+        """Evaluate the next Jacobians at the current estimates, as a plain EKF does."""
+        self.imus[:, at.IMU_FIRST_P : at.IMU_FIRST_V + 3] = self.imus[:, at.P : at.IMU_V + 3]
+        self.clones[:, at.CLONE_FIRST_P :] = self.clones[:, at.P : at.P + 3]
+
+    def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
+        """Drop every landmark not listed, and the oldest clone if asked. No kept landmark may be anchored in it."""
+        self.covariance.marginalise(oldest_clone, kept_landmarks)
+        if len(kept_landmarks) < self.landmark_count:
+            self.landmark_count = len(kept_landmarks)
+            self.landmarks[: self.landmark_count] = self.landmarks[kept_landmarks]
+            self.tags[: self.landmark_count] = self.tags[kept_landmarks]
+        if oldest_clone:
+            self.clones[:-1], self.clone_times[:-1] = self.clones[1:], self.clone_times[1:]
+            self.clone_count -= 1
+            self.tags[:, at.TAG_ANCHOR] -= 1
+
+
+@helper
+def _move(row: Array, start: int, error: Array, first: int, size: int) -> None:
+    """Correct a rotation and the plain values that follow it."""
+    put_mat(row, start, matmul(so3.exp(vec(error, first)), mat(row, start)))
+    for k in range(3, size):
+        row[start + 6 + k] += error[first + k]
+
+
+@kernel
+def _correct(imus: Array, cameras: Array, clones: Array, landmarks: Array, error: Array) -> None:
+    first = 0
+    for i in range(len(imus)):
+        _move(imus[i], at.R, error, first, at.E_MOTION)
+        _move(imus[i], at.IMU_MOUNT_R, error, first + at.E_MOUNT_R, at.E_IMU - at.E_MOUNT_R)
+        first += at.E_IMU
+    for i in range(len(cameras)):
+        _move(cameras[i], at.R, error, first, at.E_CAMERA)
+        first += at.E_CAMERA
+    for i in range(len(clones)):
+        _move(clones[i], at.R, error, first, at.E_CLONE)
+        first += at.E_CLONE
+    for i in range(len(landmarks)):
+        for k in range(at.E_LANDMARK):
+            landmarks[i, k] += error[first + k]
+        first += at.E_LANDMARK

@@ -1,0 +1,96 @@
+"""The observations in the window that no update has used yet, kept sorted by track and then by time."""
+
+import numpy as np
+
+from mimc_vins.filter import layout as at
+from mimc_vins.filter.inputs import Frame
+from mimc_vins.geometry.small import Array, Integers, Pixels
+from mimc_vins.jit import helper, kernel
+
+# An observation's integer row. A track is all observations of one id in one group of cameras.
+GROUP, ID, FRAME = range(3)
+# A track's row: its observations' range, a bit for each camera that made one, its landmark or -1, whether it is in
+# a camera's latest frame, and whether it is in a frame that is about to leave the window.
+FIRST, COUNT, CAMERAS, LANDMARK, ALIVE, EXPIRING, ROW = range(7)
+
+
+class TrackTable:
+    """Frames in time order, their observations, and a summary of each track."""
+
+    def __init__(self, cameras: int) -> None:
+        self.frame_cameras: Integers = np.empty(0, np.int64)
+        self.frame_stamps: Array = np.empty(0)
+        self.keys: Integers = np.empty((0, 3), np.int64)
+        self.uv: Array = np.empty((0, 2))
+        self.spent: Pixels = np.empty(0, np.bool_)
+        self._groups = np.arange(cameras)
+        self._expired = 0
+
+    def add(self, frames: list[Frame]) -> None:
+        """Take in frames that are newer than all held, and drop what was spent or has expired."""
+        cameras = np.array([frame.camera for frame in frames], np.int64)
+        held = len(self.frame_stamps) - self._expired
+        frame_of = np.repeat(np.arange(len(frames)), [len(frame.ids) for frame in frames])
+        ids = np.concatenate([self.keys[:0, ID], *(frame.ids for frame in frames)])
+        uv = np.concatenate([self.uv[:0], *(frame.uv for frame in frames)])
+        groups = self._groups[cameras[frame_of]]
+        keys = np.column_stack([groups, ids, frame_of + held])
+        self.keys, self.uv = _merge(self.keys, self.uv, self.spent, self._expired, keys, uv, np.lexsort((ids, groups)))
+        self.spent = np.zeros(len(self.keys), np.bool_)
+        self.frame_cameras = np.concatenate([self.frame_cameras[self._expired :], cameras])
+        self.frame_stamps = np.concatenate([self.frame_stamps[self._expired :], [frame.stamp for frame in frames]])
+        self._expired = 0
+
+    def summarise(self, expiring: int, tags: Integers) -> Integers:
+        """One row a track. The first `expiring` frames leave with the next `add`; `tags` are the landmarks'."""
+        self._expired = expiring
+        return _summarise(self.keys, self.frame_cameras, len(self._groups), expiring, tags)
+
+
+@helper
+def _precedes(a: Integers, b: Integers) -> bool:
+    return a[GROUP] < b[GROUP] or (a[GROUP] == b[GROUP] and a[ID] < b[ID])
+
+
+@kernel
+def _merge(
+    old: Integers, old_uv: Array, spent: Pixels, expired: int, new: Integers, new_uv: Array, order: Integers
+) -> tuple[Integers, Array]:
+    keys, uv = np.empty((len(old) + len(new), 3), np.int64), np.empty((len(old) + len(new), 2))
+    i = j = count = 0
+    while i < len(old) or j < len(new):
+        if i < len(old) and (spent[i] or old[i, FRAME] < expired):
+            i += 1
+            continue
+        if i == len(old) or (j < len(new) and _precedes(new[order[j]], old[i])):
+            k = order[j]
+            keys[count, GROUP], keys[count, ID], keys[count, FRAME] = new[k, GROUP], new[k, ID], new[k, FRAME]
+            uv[count, 0], uv[count, 1] = new_uv[k, 0], new_uv[k, 1]
+            j += 1
+        else:
+            keys[count, GROUP], keys[count, ID], keys[count, FRAME] = old[i, GROUP], old[i, ID], old[i, FRAME] - expired
+            uv[count, 0], uv[count, 1] = old_uv[i, 0], old_uv[i, 1]
+            i += 1
+        count += 1
+    return keys[:count], uv[:count]
+
+
+@kernel
+def _summarise(keys: Integers, frame_cameras: Integers, cameras: int, expiring: int, tags: Integers) -> Integers:
+    latest = np.zeros(cameras, np.int64)
+    for frame in range(len(frame_cameras)):
+        latest[frame_cameras[frame]] = frame
+    tracks, n = np.empty((len(keys), ROW), np.int64), -1
+    for i in range(len(keys)):
+        frame = keys[i, FRAME]
+        if i == 0 or _precedes(keys[i - 1], keys[i]):
+            n += 1
+            tracks[n, FIRST], tracks[n, LANDMARK], tracks[n, EXPIRING] = i, -1, frame < expiring
+            tracks[n, COUNT] = tracks[n, CAMERAS] = tracks[n, ALIVE] = 0
+            for landmark in range(len(tags)):
+                if tags[landmark, at.TAG_ID] == keys[i, ID] and tags[landmark, at.TAG_GROUP] == keys[i, GROUP]:
+                    tracks[n, LANDMARK] = landmark
+        tracks[n, COUNT] += 1
+        tracks[n, CAMERAS] |= 1 << frame_cameras[frame]
+        tracks[n, ALIVE] |= frame == latest[frame_cameras[frame]]
+    return tracks[: n + 1]

@@ -1,0 +1,100 @@
+"""Finds a feature's direction and inverse depth from its sightings, with the poses held fixed."""
+
+import math
+
+import numpy as np
+
+from mimc_vins.filter import layout as at
+from mimc_vins.filter import sightings as seen
+from mimc_vins.geometry import lenses, so3
+from mimc_vins.geometry.small import (
+    ZERO,
+    Array,
+    Vec3,
+    add_vec,
+    apply,
+    cross,
+    dot,
+    inverse,
+    mat,
+    mat_step,
+    outer,
+    put_mat,
+    put_vec,
+    step,
+    sub,
+    vec,
+)
+from mimc_vins.jit import helper
+
+NEAREST = 0.05  # m
+OUTLIER = 3.0  # standard deviations
+
+
+@helper
+def _bearing(sighting: Array, cameras: Array, scratch: Array) -> tuple[bool, Vec3]:
+    camera = cameras[int(sighting[seen.CAMERA])]
+    model, lens = int(camera[at.CAMERA_MODEL]), camera[at.CAMERA_LENS :]
+    valid, direction = lenses.unproject(model, lens, sighting[seen.U], sighting[seen.V], scratch)
+    return valid, apply(mat(sighting, at.R), direction)
+
+
+@helper
+def guess(sightings: Array, cameras: Array, feature: Array) -> bool:
+    """View the feature from the middle sighting, and take its depth from the first and the last."""
+    scratch, middle = np.zeros((2, lenses.LENS_SIZE)), sightings[len(sightings) // 2]
+    valid, direction = _bearing(middle, cameras, scratch)
+    if not valid:
+        return False
+    put_mat(feature, at.FEATURE_VIEW, so3.looking_along(direction))
+    put_vec(feature, at.FEATURE_CENTRE, vec(middle, at.P))
+    above, below = 0.0, 1e-4  # Under a centimetre of baseline, the guess falls back to infinity.
+    for n in (0, len(sightings) - 1):
+        _, other = _bearing(sightings[n], cameras, scratch)
+        across = cross(other, sub(vec(middle, at.P), vec(sightings[n], at.P)))
+        above, below = above - dot(across, cross(other, direction)), below + dot(across, across)
+    put_vec(feature, 0, (0.0, 0.0, max(above / below, 0.0)))
+    return True
+
+
+@helper
+def refine(
+    sightings: Array, cameras: Array, feature: Array, prior_rho: float, prior_weight: float, errors: Array, robust: bool
+) -> float:
+    """Gauss-Newton on the pixels, with a prior on rho. Returns rho's standard deviation, or infinity on failure.
+
+    `errors` receives each sighting's squared whitened residual.
+    """
+    scratch = np.zeros((2, lenses.LENS_SIZE))
+    for _ in range(10):
+        information = (ZERO, ZERO, (0.0, 0.0, prior_weight**2))
+        pull = (0.0, 0.0, prior_weight**2 * (prior_rho - feature[at.FEATURE_RHO]))
+        for n in range(len(sightings)):
+            valid, residuals, gradients = seen.predict(sightings[n], feature, cameras, scratch)
+            if not valid:
+                return math.inf
+            errors[n] = residuals[0] ** 2 + residuals[1] ** 2
+            weight = 1.0 / (1.0 + errors[n] / OUTLIER**2) if robust else 1.0
+            for axis in range(2):
+                row = seen.by_feature(gradients[axis], sightings[n], feature)
+                information = mat_step(information, outer(row, row), weight)
+                pull = step(pull, row, weight * residuals[axis])
+        covariance = inverse(information)
+        change = apply(covariance, pull)
+        add_vec(feature, 0, change, 1.0)
+        if not dot(change, pull) > 0.1:  # The step was a third of a standard deviation, so the next is far less.
+            break
+    usable = abs(feature[at.FEATURE_RHO]) < 1.0 / NEAREST and covariance[2][2] > 0.0
+    return math.sqrt(covariance[2][2]) if usable else math.inf
+
+
+@helper
+def drop_outliers(sightings: Array, errors: Array) -> int:
+    """Move the sightings that fit to the front, and return how many they are."""
+    kept = 0
+    for n in range(len(sightings)):
+        if errors[n] < OUTLIER**2:
+            for k in range(seen.ROW):
+                sightings[kept, k] = sightings[n, k]
+            kept += 1
+    return kept

@@ -1,0 +1,1 @@
+"""Puts measurements in time order, runs the trackers, and drives the start and the filter."""

@@ -1,0 +1,1 @@
+"""Finds the first state: at rest, in motion, or as given."""

@@ -1,0 +1,171 @@
+"""A start in motion: a bundle adjustment over a short window, on the filter's own measurement model.
+
+The unknowns are the IMU's tilt, velocity and biases at the window's beginning, and the cameras' calibration. The
+poses follow from the readings, and the features are eliminated, so the system stays small.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.filter import layout as at
+from mimc_vins.filter import linearisation as lin
+from mimc_vins.filter import tracks as table
+from mimc_vins.filter.calibration import camera_priors, state_from_rig
+from mimc_vins.filter.estimator import Start, place_motion
+from mimc_vins.filter.frame_poses import frame_poses
+from mimc_vins.filter.inputs import Frame, ImuHistory
+from mimc_vins.filter.propagation import propagate
+from mimc_vins.filter.rigid_body import body_pose
+from mimc_vins.filter.tracks import TrackTable
+from mimc_vins.geometry import so3
+from mimc_vins.geometry.small import Array
+from mimc_vins.rig import Rig
+from mimc_vins.settings import Settings
+from mimc_vins.start.still import GAUGE_SIGMA, level
+
+MOST_TRACKS, LEAST_TRACKS, LEAST_SIGHTINGS = 80, 8, 4
+# The fit first takes the scene to be at one distance, which makes it nearly linear. These are tried, in 1/m.
+SCENE_RHOS = (0.3, 0.07, 1.0)
+TILT_SIGMA, VELOCITY_SIGMA = 0.5, 10.0
+# The filter goes through the same images again, so it is handed only this share of what they told.
+HANDED_SHARE = 0.1
+OUTLIER_MISFIT = 4.0
+
+
+class Fit(NamedTuple):
+    """The problem linearised at one point: `error` from the first guess, and each track's misfit and freedoms."""
+
+    error: Array
+    information: Array
+    gradient: Array
+    misfits: Array
+    speed: float
+
+    def typical_misfit(self) -> float:
+        return float(np.median(self.misfits[:, 0] / self.misfits[:, 1]))
+
+
+class MovingStart:
+    def __init__(
+        self, rig: Rig, settings: Settings, imu: int, history: ImuHistory, times: list[float], frames: list[Frame]
+    ) -> None:
+        self.settings, self.imu, self.history, self.times = settings.filter, imu, history, times
+        self.state = state_from_rig(rig, settings.calibration, len(times), 0)
+        self.state.clone_times[:], self.state.clone_count = times, len(times)
+        self.first_cameras = self.state.cameras.copy()
+        self.observations = TrackTable(len(rig.cameras))
+        self.observations.add(frames)
+        tracks = self.observations.summarise(0, self.state.tags)
+        longest = np.argsort(-tracks[:, table.COUNT], kind="stable")
+        self.tracks = tracks[np.sort(_spread(longest, tracks[longest, table.COUNT]))]
+
+        biases = [self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma]
+        motion_sigmas = np.repeat([TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, *biases], [2, 4, 3, 3, 3])
+        self.sigmas = np.concatenate([motion_sigmas, *[camera_priors(settings.calibration)] * len(rig.cameras)])
+        self.first_motion = self._level_guess()
+
+    def solve(self, patience: float) -> Start | None:
+        """The start, if the fit is good and sure enough. Patience runs from 0 to 1, and lowers the demands."""
+        if len(self.tracks) < LEAST_TRACKS:
+            return None
+        for rho in SCENE_RHOS:
+            error = self._descend(np.zeros(len(self.sigmas)), rho, 0.3 * rho, 6).error
+            fit = self._descend(error, rho, rho * (10.0 - 8.0 * patience), 25)
+            share = np.mean(fit.misfits[:, 0] < OUTLIER_MISFIT * fit.misfits[:, 1])
+            self.report = (rho, fit.typical_misfit(), share)
+            if fit.typical_misfit() < 1.5 + patience and share > 0.7:
+                return self._handed_over(fit) if self._is_sure(fit, patience) else None
+        return None
+
+    def _level_guess(self) -> Array:
+        """At rest, and tilted so that the mean acceleration is zero."""
+        imu = self.state.imus[self.imu].copy()
+        place_motion(imu, np.r_[np.eye(3).ravel(), np.zeros(12)], self.times[0])
+        propagate(imu, self.history, self.times[-1], 0.0)
+        return np.r_[level(imu[at.IMU_V : at.IMU_V + 3] + 1e-12).ravel(), np.zeros(12)]
+
+    def _place(self, error: Array) -> Array:
+        """Set the cameras to the first guess plus an error, and return the motion likewise."""
+        self.state.cameras[:] = self.first_cameras
+        for camera, own in zip(self.state.cameras, error[at.E_MOTION :].reshape(-1, at.E_CAMERA), strict=True):
+            camera[: at.CAMERA_MODEL] = _moved(camera[: at.CAMERA_MODEL], own)
+        return _moved(self.first_motion, error[: at.E_MOTION])
+
+    def _linearise(self, error: Array, rules: lin.Rules) -> Fit:
+        state, imu, observations = self.state, self.state.imus[self.imu], self.observations
+        place_motion(imu, self._place(error), self.times[0])
+        cameras = len(error) - at.E_MOTION
+        J = np.zeros((cameras + at.E_CLONE * len(self.times), len(error)))
+        J[:cameras, at.E_MOTION :] = np.eye(cameras)
+        Phi = np.eye(at.E_MOTION)
+        for k, t in enumerate(self.times):
+            Phi = propagate(imu, self.history, t, self.settings.gravity)[0] @ Phi
+            row = cameras + at.E_CLONE * k
+            J[row : row + at.E_CLONE, : at.E_MOTION] = body_pose(imu, t, state.clones[k])[:, : at.E_MOTION] @ Phi
+        poses = frame_poses(
+            state, self.imu, self.history, observations.frame_cameras, observations.frame_stamps, self.settings
+        )
+        result = lin.linearise(state, observations, self.tracks, np.full(len(self.tracks), lin.FIT), poses, rules)
+        gram = result.gram + np.triu(result.gram, 1).T
+        failed = result.outcomes != lin.USED
+        result.misfits[failed] = np.outer(2 * self.tracks[failed, table.COUNT] - 2, [1e5, 1.0])
+        path = np.linalg.norm(np.diff(state.clones[:, at.P : at.P + 3], axis=0), axis=1).sum()
+        J *= self.sigmas  # In units of the priors, a fixed value needs no special case.
+        return Fit(error, J.T @ gram[1:, 1:] @ J, J.T @ gram[0, 1:], result.misfits, path / np.ptp(self.times))
+
+    def _descend(self, error: Array, rho: float, rho_sigma: float, most_steps: int) -> Fit:
+        """Levenberg-Marquardt, with a robust scale that follows the typical misfit down."""
+        fit = self._linearise(error, lin.Rules(rho, rho_sigma, fit_scale=math.inf))
+        damping = 1e-6
+        for _ in range(most_steps):
+            scale = 2.0 * max(fit.typical_misfit(), 0.5)
+            information = fit.information + np.eye(len(error))
+            information += damping * np.diag(information.diagonal())
+            change = self.sigmas * np.linalg.solve(information, fit.gradient - self._whitened(fit.error))
+            trial = self._linearise(fit.error + change, lin.Rules(rho, rho_sigma, fit_scale=scale))
+            gain = self._cost(fit, scale) - self._cost(trial, scale)
+            if gain > 0.0:
+                fit, damping = trial, 0.1 * damping
+            else:
+                damping = max(20.0 * damping, 1e-6)
+            if abs(gain) < 0.05 * scale or damping > 10.0:
+                break
+        return fit
+
+    def _whitened(self, error: Array) -> Array:
+        return np.divide(error, self.sigmas, out=np.zeros(len(error)), where=self.sigmas > 0)
+
+    def _cost(self, fit: Fit, scale: float) -> float:
+        misfit, freedoms = fit.misfits.T
+        return float(
+            scale * freedoms @ np.log1p(misfit / (scale * freedoms)) + np.square(self._whitened(fit.error)).sum()
+        )
+
+    def _covariance(self, information: Array) -> Array:
+        return np.linalg.inv(information + np.eye(len(information))) * np.outer(self.sigmas, self.sigmas)
+
+    def _is_sure(self, fit: Fit, patience: float) -> bool:
+        variances = self._covariance(fit.information / max(fit.typical_misfit(), 0.25)).diagonal()
+        tilt, velocity = math.sqrt(variances[:2].sum()), math.sqrt(variances[at.E_V : at.E_V + 3].sum())
+        self.report += (tilt, velocity, fit.speed)
+        return max(tilt / 0.03, velocity / (0.02 + 0.1 * fit.speed)) < 1.0 + 3.0 * patience
+
+    def _handed_over(self, fit: Fit) -> Start:
+        covariance = self._covariance(HANDED_SHARE * fit.information)
+        motion = self._place(fit.error)
+        return Start(self.times[0], self.imu, motion, 0.5 * (covariance + covariance.T), self.state.cameras)
+
+
+def _spread(longest_first: Array, counts: Array) -> Array:
+    """At most MOST_TRACKS of the long tracks, taken evenly, so that every camera and image has some."""
+    enough = np.count_nonzero(counts >= LEAST_SIGHTINGS)
+    long = min(enough, max(MOST_TRACKS, np.count_nonzero(counts >= 0.4 * counts.max(initial=0))))
+    return longest_first[np.linspace(0, long - 1, min(long, MOST_TRACKS)).astype(np.int64)]
+
+
+def _moved(row: Array, error: Array) -> Array:
+    """A rotation and the plain values after it, moved by their errors."""
+    R = np.array(so3.exp((error[0], error[1], error[2]))) @ row[: at.P].reshape(3, 3)
+    return np.concatenate([R.ravel(), row[at.P :] + error[3:]])

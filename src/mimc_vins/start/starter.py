@@ -1,0 +1,69 @@
+"""Decides when to try which start, until one succeeds."""
+
+import math
+
+from mimc_vins.filter.estimator import Start
+from mimc_vins.filter.inputs import Frame, Inputs
+from mimc_vins.filter.standstill import SPAN
+from mimc_vins.rig import Rig
+from mimc_vins.settings import Settings
+from mimc_vins.start.moving import MovingStart
+from mimc_vins.start.still import looks_still, start_at_rest
+
+SHORTEST_WINDOW, LONGEST_WINDOW = 1.0, 2.5  # s of motion to solve over
+RETRY = 0.25  # s between tries in motion
+# Steady motion hides the scale. After the first time, in seconds, demands fall until the second.
+PATIENT_FROM, PATIENT_UNTIL = 3.0, 6.0
+
+
+class Starter:
+    def __init__(self, rig: Rig, settings: Settings, inputs: Inputs) -> None:
+        self.rig, self.settings, self.inputs = rig, settings, inputs
+        self.times: list[float] = []
+        """The recent times at which the filter would have cloned."""
+        self._first_try = self._last_try = -math.inf
+
+    def attempt(self, t: float) -> Start | None:
+        """Try to start from the measurements up to the body time t. The start's time is one of `times`."""
+        self.times = [time for time in self.times if time >= t - LONGEST_WINDOW] + [t]
+        return self._at_rest(t) or self._in_motion(t)
+
+    def _at_rest(self, t: float) -> Start | None:
+        begin = max((time for time in self.times if time <= t - 0.98 * SPAN), default=None)
+        if begin is None or (imu := self._covering(begin, t)) is None:
+            return None
+        if not looks_still([[frame for _, frame in own] for own in self._frames(begin, t)]):
+            return None
+        offset = self.rig.imus[imu].time_offset_s
+        _, readings = self.inputs.imus[imu].between(begin - offset, t - offset)
+        return start_at_rest(begin, imu, readings, self.settings.filter)
+
+    def _in_motion(self, t: float) -> Start | None:
+        timed = sorted((entry for own in self._frames(self.times[0], t) for entry in own), key=lambda entry: entry[0])
+        if not timed or t < self._last_try + RETRY:
+            return None
+        times = [time for time in self.times if time >= timed[0][0] - 0.01 and self._covering(time, t) is not None]
+        if not times or t - times[0] < 0.99 * SHORTEST_WINDOW or (imu := self._covering(times[0], t)) is None:
+            return None
+        if self._last_try < t - LONGEST_WINDOW:
+            self._first_try = t
+        self._last_try = t
+        patience = min(1.0, max(0.0, (t - self._first_try - PATIENT_FROM) / (PATIENT_UNTIL - PATIENT_FROM)))
+        frames = [frame for time, frame in timed if time >= times[0] - 0.01]
+        self.last = MovingStart(self.rig, self.settings, imu, self.inputs.imus[imu], times, frames)
+        return self.last.solve(patience)
+
+    def _covering(self, begin: float, end: float) -> int | None:
+        """The first IMU whose samples span two body times."""
+        for index, (imu, history) in enumerate(zip(self.rig.imus, self.inputs.imus, strict=True)):
+            if history.covers(begin - imu.time_offset_s, end - imu.time_offset_s):
+                return index
+        return None
+
+    def _frames(self, begin: float, end: float) -> list[list[tuple[float, Frame]]]:
+        """Each camera's frames between two body times, with those times."""
+        timed = (
+            [(frame.stamp + camera.time_offset_s + 0.5 * camera.readout_s, frame) for frame in waiting]
+            for camera, waiting in zip(self.rig.cameras, self.inputs.frames, strict=True)
+        )
+        return [[entry for entry in own if begin - 1e-6 <= entry[0] <= end + 1e-6] for own in timed]
