@@ -1,0 +1,1 @@
+"""Simulated recordings of any rig on any path."""

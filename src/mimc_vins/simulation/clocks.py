@@ -1,0 +1,35 @@
+"""When each sensor measures, and which of its measurements arrive."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.rig import Camera, Imu
+from mimc_vins.simulation.scenario import Scenario
+from mimc_vins.simulation.streams import stream
+
+
+class Ticks(NamedTuple):
+    """A sensor's measurements, counted from the simulation's start: in its own clock, and in the body's."""
+
+    t_ns: Integers
+    t_body_s: Array
+    arrives: NDArray[np.bool_]
+
+
+def ticks(sensor: Imu | Camera, duration_s: float, scenario: Scenario) -> Ticks:
+    """Even ticks at a random phase. imu0's first is the start itself, and no image's readout outlasts the path."""
+    assert sensor.rate_hz is not None
+    phase = 0.0 if sensor.name == "imu0" else stream(scenario.seed, sensor.name, "phase").random()
+    end_s = duration_s - (max(sensor.readout_s, 0.0) if isinstance(sensor, Camera) else 0.0)
+    wanted_s = np.arange(phase, end_s * sensor.rate_hz + 1e-6) / sensor.rate_hz
+    t_ns = np.round((wanted_s - sensor.time_offset_s) * 1e9).astype(np.int64)
+    t_body_s = t_ns / 1e9 + sensor.time_offset_s
+    lost = scenario.lost_frames if isinstance(sensor, Camera) else scenario.lost_samples
+    arrives = stream(scenario.seed, sensor.name, "losses").random(len(t_ns)) >= lost
+    for silence in scenario.silences:
+        if silence.sensor == sensor.name:
+            arrives &= (wanted_s < silence.from_s) | (wanted_s >= silence.to_s)
+    return Ticks(t_ns, t_body_s, arrives)

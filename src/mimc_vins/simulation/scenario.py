@@ -1,0 +1,177 @@
+"""The description of one simulation."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, field_validator, model_validator
+
+from mimc_vins.errors import InputError, suggest
+from mimc_vins.rig import MOST_SENSORS
+from mimc_vins.settings import Group, Positive
+
+
+def _listed(value: Any) -> Any:
+    """Let a list be given as one value, or as text with commas."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.strip().removeprefix("[").removesuffix("]").split(",") if part.strip()]
+    return [value] if isinstance(value, int | float | Path) else value
+
+
+Listed = BeforeValidator(_listed)
+Share = Annotated[float, Field(ge=0, le=1)]
+Sigma = Annotated[float, Field(ge=0, le=100)]
+Side = Annotated[int, Field(ge=32, le=4096)]
+
+
+class Silence(NamedTuple):
+    """A span in which a sensor sends nothing, in seconds from the start."""
+
+    sensor: str
+    from_s: float
+    to_s: float
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        number = r"(\d+\.?\d*|\.\d+)"
+        match = re.fullmatch(rf"([^@\s]+)@{number}(?::{number})?", text)
+        if not match:
+            raise InputError(f"{text!r} is not NAME@FROM[:TO], such as cam0@5:10 or imu1@20")
+        silence = cls(match[1], float(match[2]), float(match[3] or math.inf))
+        if silence.to_s <= silence.from_s:
+            raise InputError(f"{text!r} must end after it begins")
+        return silence
+
+
+class Scenario(Group):
+    """One simulation. Build it from a user's text with `Scenario().changed({"cameras": "3", "path": "drone"})`."""
+
+    path: str = "walk"
+    """walk, drone, car, stop-and-go, or a trajectory file in TUM format."""
+    duration_s: float | None = Field(default=None, ge=0.5, le=86_400)
+    """The most seconds to simulate. Unset, it is the whole file, or 60 s of a built-in path."""
+    seed: int = Field(default=0, ge=0)
+    """Seed of the noise, the features, the spoiling, the world and the built-in paths."""
+
+    rig: Annotated[tuple[Path, ...], Listed] = ()
+    """Calibration files of the true rig. Without any, the rig is the built-in one."""
+    imus: int = Field(default=1, ge=1, le=MOST_SENSORS)
+    """IMUs in the built-in rig."""
+    cameras: int = Field(default=1, ge=1, le=MOST_SENSORS)
+    """Cameras in the built-in rig."""
+    lens: Literal["radtan", "equidistant"] = "radtan"
+    """Lens model of the built-in rig."""
+    resolution: Annotated[tuple[Side, Side], Listed] = (752, 480)
+    """Width and height of the built-in rig's images, as 640x480 or a list."""
+    imu_rates_hz: Annotated[tuple[Annotated[float, Field(ge=10, le=10_000)], ...], Listed] = ()
+    """Each IMU's rate, cycled. Unset, it is the one in the rig's files, or 400."""
+    camera_rates_hz: Annotated[tuple[Annotated[float, Field(ge=0.5, le=1000)], ...], Listed] = ()
+    """Each camera's rate, cycled. Unset, it is the one in the rig's files, or 10, 11, 13, 23, 18, 22."""
+    readouts_s: Annotated[tuple[Annotated[float, Field(ge=0, le=0.1)], ...], Listed] = ()
+    """Each camera's rolling-shutter readout time, cycled. Unset, it is the one in the rig's files, or 0."""
+
+    imu_noise_scale: Sigma = 1.0
+    """The IMUs' white noise and bias walk, as a multiple of what the rig states."""
+    gyro_bias_sigma: Sigma = 0.01
+    """Spread of each gyro's bias at switch-on, in rad/s."""
+    accel_bias_sigma: Sigma = 0.01
+    """Spread of each accelerometer's bias at switch-on, in m/s^2."""
+
+    features: int = Field(default=25, ge=1, le=5000)
+    """Features in each frame of each camera."""
+    pixel_noise: Sigma = 1.0
+    """Standard deviation of a feature's position, in pixels."""
+    depth_range_m: Annotated[tuple[Positive, Positive], Listed] = (5.0, 7.0)
+    """The least and greatest depth of a new feature."""
+    outliers: Share = 0.0
+    """Share of the observations that are 10 to 50 pixels off."""
+
+    images: bool = False
+    """Render images in place of tracks."""
+    image_noise: Sigma = 2.0
+    """Standard deviation of a pixel's value, in grey levels."""
+    exposure_change: float = Field(default=0.2, ge=0, le=2)
+    """Spread of the exposure's drift and steps, in stops."""
+    blank_walls: Share = 0.15
+    """Share of the walls that have no texture."""
+
+    lost_frames: Share = 0.0
+    """Share of each camera's frames that are lost at random."""
+    lost_samples: Share = 0.0
+    """Share of each IMU's samples that are lost at random."""
+    dropouts: Annotated[tuple[str, ...], Listed] = ()
+    """Spans in which a sensor sends nothing, each NAME@FROM[:TO] in seconds from the start."""
+
+    spoil: bool = True
+    """Spoil the calibration that comes with the recording by the sigmas below."""
+    zero_readouts: bool = False
+    """Give every readout time as zero in that calibration, whether or not the rest is spoiled."""
+    rotation_sigma: float = Field(default=0.017, ge=0, le=math.pi)
+    """Error of a sensor's rotation about each axis, in radians."""
+    position_sigma: Sigma = 0.01
+    """Error of a sensor's position along each axis, in metres."""
+    time_sigma: float = Field(default=0.01, ge=0, le=1)
+    """Error of a sensor's time offset, in seconds."""
+    readout_sigma: float = Field(default=0.003, ge=0, le=0.025)
+    """Error of a readout time, in seconds."""
+    intrinsics_sigma: Sigma = 1.0
+    """Error of focal lengths and principal points, in pixels."""
+    distortion_sigma: float = Field(default=0.01, ge=0, le=1)
+    """Error of each distortion coefficient."""
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _path_as_text(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @field_validator("resolution", mode="before")
+    @classmethod
+    def _width_x_height(cls, value: Any) -> Any:
+        return value.lower().replace("x", ",") if isinstance(value, str) else value
+
+    @field_validator("dropouts")
+    @classmethod
+    def _spans_parse(cls, spans: tuple[str, ...]) -> tuple[str, ...]:
+        for span in spans:
+            Silence.parse(span)
+        return spans
+
+    @field_validator("depth_range_m")
+    @classmethod
+    def _depths_rise(cls, depths: tuple[float, float]) -> tuple[float, float]:
+        if depths[0] > depths[1]:
+            raise ValueError("the least depth must come first")
+        return depths
+
+    @model_validator(mode="after")
+    def _one_rig(self) -> Self:
+        for key in ("imus", "cameras", "lens", "resolution"):
+            if self.rig and getattr(self, key) != Scenario.model_fields[key].default:
+                raise ValueError(f"{key} describes the built-in rig, so it cannot be set with rig. Leave one out")
+        return self
+
+    @property
+    def silences(self) -> list[Silence]:
+        """`dropouts`, parsed."""
+        return [Silence.parse(span) for span in self.dropouts]
+
+    def changed(self, changes: Mapping[str, Any]) -> "Scenario":
+        """A copy with some values replaced. Values may be text."""
+        for key in changes:
+            if key not in Scenario.model_fields:
+                raise InputError(f"There is no scenario key {key!r}. {suggest(str(key), Scenario.model_fields)}")
+        values = self.model_dump() | dict(changes)
+        try:
+            return Scenario.model_validate(values)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            cause = problem["ctx"]["error"] if problem["type"] == "value_error" else problem["msg"]
+            if not problem["loc"]:
+                raise InputError(f"In the scenario, {cause}.") from error
+            key = str(problem["loc"][0])
+            if problem["type"] == "missing":
+                cause = "It needs two values"
+            raise InputError(f"The scenario's {key} cannot be {values[key]!r}: {cause}.") from error

@@ -1,0 +1,126 @@
+"""One simulated recording: its rigs, its truth and its measurements."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mimc_vins.errors import InputError, suggest
+from mimc_vins.geometry.small import Array
+from mimc_vins.measurements import ImuSamples, Measurement, Tracks, Trajectory
+from mimc_vins.rig import MOST_SENSORS, Camera, Imu
+from mimc_vins.simulation import features, inertial
+from mimc_vins.simulation.built_in_paths import PATHS, built_in_path
+from mimc_vins.simulation.clocks import ticks
+from mimc_vins.simulation.recorded_paths import recorded_path
+from mimc_vins.simulation.rigs import true_rig
+from mimc_vins.simulation.scenario import Scenario
+from mimc_vins.simulation.spline import Spline
+from mimc_vins.simulation.spoiling import spoiled_rig
+
+TRUE_RIG_FOLDER = "true-rig"
+_BUILT_IN_DURATION_S = 60.0
+_BUILT_IN_START_NS = 1_700_000_000 * 10**9
+_BATCH_NS = 50_000_000
+_TRUTH_RATE_HZ = 400.0
+_MOST_MEASURED = 50_000_000  # IMU samples and observed features, which are all held in memory
+
+Arrivals = Iterator[tuple[int, Measurement]]
+
+
+class Simulation:
+    """The recording that a scenario describes. It lasts `duration_s` from `start_ns`, in imu0's clock."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.true_rig = true_rig(scenario)
+        self.spoiled_rig = spoiled_rig(self.true_rig, scenario)
+        self.spline, self.start_ns, self.duration_s = _path(scenario)
+        self._check()
+
+    def truth(self) -> Trajectory:
+        """imu0's state at each of its samples, lost or not, and between them if it is slower than 400 Hz."""
+        imu0 = next((imu for imu in self.true_rig.imus if imu.name == "imu0"), None)
+        imu_hz = imu0.rate_hz if imu0 and imu0.rate_hz else _TRUTH_RATE_HZ
+        rate_hz = imu_hz * math.ceil(_TRUTH_RATE_HZ / imu_hz)
+        t_ns = np.round(np.arange(self.duration_s * rate_hz + 1e-6) / rate_hz * 1e9).astype(np.int64)
+        motion = self.spline.motion(t_ns / 1e9)
+        q_xyzw = Rotation.from_matrix(motion.R_world_body).as_quat()
+        # Neighbours on opposite sides of the sphere would defeat interpolation of the components.
+        q_xyzw[1:] *= np.cumprod(np.sign(np.einsum("ni,ni->n", q_xyzw[1:], q_xyzw[:-1])))[:, None]
+        biases = np.hsplit(self._biases(imu0, t_ns / 1e9), 2) if imu0 else []
+        return Trajectory(self.start_ns + t_ns, motion.p_world_body.copy(), q_xyzw, motion.v_world_body.copy(), *biases)
+
+    def measurements(self) -> Iterator[Measurement]:
+        """Everything that arrives, by its own stamp. A batch of IMU samples takes the place of its last one."""
+        sources = [self._samples(imu) for imu in self.true_rig.imus]
+        sources += [self._tracks(camera) for camera in self.true_rig.cameras]
+        return map(itemgetter(1), heapq.merge(*sources, key=itemgetter(0)))
+
+    def write(self, folder: Path) -> None:
+        """Write an ASL folder with truth. The spoiled rig is at its top, and the true one in TRUE_RIG_FOLDER."""
+        from mimc_vins.formats.asl_writer import write_asl
+        from mimc_vins.formats.kalibr import write_rig
+
+        write_asl(folder, self.measurements(), self.truth())
+        write_rig(self.spoiled_rig, folder)
+        write_rig(self.true_rig, folder / TRUE_RIG_FOLDER)
+
+    def _check(self) -> None:
+        rig, scenario = self.true_rig, self.scenario
+        for silence in scenario.silences:
+            if silence.sensor not in rig.names:
+                raise InputError(
+                    f"The scenario's dropouts name {silence.sensor!r}, which is not in the rig. "
+                    f"Its sensors are {', '.join(rig.names)}."
+                )
+        per_second = sum(imu.rate_hz or 0 for imu in rig.imus)
+        per_second += sum(camera.rate_hz or 0 for camera in rig.cameras) * (1 if scenario.images else scenario.features)
+        if per_second * self.duration_s > _MOST_MEASURED:
+            raise InputError(
+                f"The scenario has {per_second * self.duration_s:,.0f} samples and observations, and at most "
+                f"{_MOST_MEASURED:,} fit in memory. Lower duration_s, features or the rates."
+            )
+
+    def _biases(self, imu: Imu, t_s: Array) -> Array:
+        tick_s = ticks(imu, self.duration_s, self.scenario).t_body_s
+        return np.column_stack([np.interp(t_s, tick_s, b) for b in inertial.biases(imu, len(tick_s), self.scenario).T])
+
+    def _samples(self, imu: Imu) -> Arrivals:
+        t_ns, t_body_s, arrives = ticks(imu, self.duration_s, self.scenario)
+        values = inertial.readings(imu, self.spline.motion(t_body_s), self.scenario)[arrives]
+        t_ns, gyro, accel = self.start_ns + t_ns[arrives], values[:, :3], values[:, 3:]
+        firsts = np.flatnonzero(np.diff(t_ns // _BATCH_NS, prepend=t_ns[:1] // _BATCH_NS - 1))
+        for first, stop in pairwise([*firsts.tolist(), len(t_ns)]):
+            yield int(t_ns[stop - 1]), ImuSamples(imu.name, t_ns[first:stop], gyro[first:stop], accel[first:stop])
+
+    def _tracks(self, camera: Camera) -> Arrivals:
+        frames = ticks(camera, self.duration_s, self.scenario)
+        ids, uv = features.observations(camera, self.spline, frames, self.scenario)
+        found = ids != features.EMPTY
+        ids = ids * MOST_SENSORS + self.true_rig.cameras.index(camera)
+        stamps, full = (self.start_ns + frames.t_ns[frames.arrives]).tolist(), found.all(axis=1).tolist()
+        for k, t_ns in enumerate(stamps):
+            which = k if full[k] else (k, found[k])
+            yield t_ns, Tracks(camera.name, t_ns, ids[which], uv[which])
+
+
+def _path(scenario: Scenario) -> tuple[Spline, int, float]:
+    """The spline, the stamp of its time zero, and how many of its seconds are simulated."""
+    if scenario.path in PATHS:
+        duration_s = scenario.duration_s or _BUILT_IN_DURATION_S
+        return built_in_path(scenario.path, duration_s, scenario.seed), _BUILT_IN_START_NS, duration_s
+    from mimc_vins.formats.trajectories import read_trajectory
+
+    file = Path(scenario.path).expanduser()
+    if not file.is_file():
+        raise InputError(
+            f"The scenario's path {scenario.path!r} is no file and no built-in path. {suggest(file.name, PATHS)}"
+        )
+    spline, start_ns = recorded_path(read_trajectory(file), scenario.path, scenario.duration_s)
+    return spline, start_ns, min(scenario.duration_s or math.inf, spline.duration_s)
