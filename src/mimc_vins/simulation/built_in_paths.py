@@ -21,7 +21,7 @@ Poses = tuple[Array, Array]  # p_world_platform (n, 3), R_world_platform (n, 3, 
 def built_in_path(name: str, duration_s: float, seed: int) -> Spline:
     """One of PATHS. A longer one begins as a shorter one of the same seed does."""
     # The spare knots keep the ends of the drone's finite differences out of the simulated span.
-    t_s = _SPACING_S * np.arange(int(duration_s / _SPACING_S) + 8)
+    t_s = _SPACING_S * np.arange(int(duration_s / _SPACING_S) + 8, dtype=np.float64)
     p_world_body, R_world_platform = PATHS[name](t_s, stream(seed, "path", name))
     return Spline(_SPACING_S, p_world_body, R_world_platform @ _R_PLATFORM_BODY)
 

@@ -93,8 +93,8 @@ class Scenario(Group):
     """Render images in place of tracks."""
     image_noise: Sigma = 2.0
     """Standard deviation of a pixel's value, in grey levels."""
-    exposure_change: float = Field(default=0.2, ge=0, le=2)
-    """Spread of the exposure's drift and steps, in stops."""
+    exposure_change: float = Field(default=0.3, ge=0, le=2)
+    """The most that the exposure's drift, and its sudden steps, each take it from normal, in stops."""
     blank_walls: Share = 0.15
     """Share of the walls that have no texture."""
 

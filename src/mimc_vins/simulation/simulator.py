@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterator
+from functools import cached_property, partial
 from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
@@ -12,16 +13,18 @@ from scipy.spatial.transform import Rotation
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.geometry.small import Array
-from mimc_vins.measurements import ImuSamples, Measurement, Tracks, Trajectory
+from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks, Trajectory
 from mimc_vins.rig import MOST_SENSORS, Camera, Imu
 from mimc_vins.simulation import features, inertial
 from mimc_vins.simulation.built_in_paths import PATHS, built_in_path
 from mimc_vins.simulation.clocks import ticks
 from mimc_vins.simulation.recorded_paths import recorded_path
+from mimc_vins.simulation.renderer import Renderer
 from mimc_vins.simulation.rigs import true_rig
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline
 from mimc_vins.simulation.spoiling import spoiled_rig
+from mimc_vins.simulation.world import World, world_around
 
 TRUE_RIG_FOLDER = "true-rig"
 _BUILT_IN_DURATION_S = 60.0
@@ -43,6 +46,11 @@ class Simulation:
         self.spline, self.start_ns, self.duration_s = _path(scenario)
         self._check()
 
+    @cached_property
+    def world(self) -> World:
+        """What the images show."""
+        return world_around(self.spline, self.duration_s, self.true_rig, self.scenario)
+
     def truth(self) -> Trajectory:
         """imu0's state at each of its samples, lost or not, and between them if it is slower than 400 Hz."""
         imu0 = next((imu for imu in self.true_rig.imus if imu.name == "imu0"), None)
@@ -59,7 +67,7 @@ class Simulation:
     def measurements(self) -> Iterator[Measurement]:
         """Everything that arrives, by its own stamp. A batch of IMU samples takes the place of its last one."""
         sources = [self._samples(imu) for imu in self.true_rig.imus]
-        sources += [self._tracks(camera) for camera in self.true_rig.cameras]
+        sources += map(self._images if self.scenario.images else self._tracks, self.true_rig.cameras)
         return map(itemgetter(1), heapq.merge(*sources, key=itemgetter(0)))
 
     def write(self, folder: Path) -> None:
@@ -108,6 +116,13 @@ class Simulation:
         for k, t_ns in enumerate(stamps):
             which = k if full[k] else (k, found[k])
             yield t_ns, Tracks(camera.name, t_ns, ids[which], uv[which])
+
+    def _images(self, camera: Camera) -> Arrivals:
+        frames = ticks(camera, self.duration_s, self.scenario)
+        renderer = Renderer(camera, self.world, self.spline, frames.t_body_s, self.scenario)
+        for frame in np.flatnonzero(frames.arrives).tolist():
+            t_ns = self.start_ns + int(frames.t_ns[frame])
+            yield t_ns, Image(camera.name, t_ns, partial(renderer.render, frame))
 
 
 def _path(scenario: Scenario) -> tuple[Spline, int, float]:
