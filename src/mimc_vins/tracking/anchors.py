@@ -1,0 +1,100 @@
+"""Stops drift: each feature is aligned, under an affine warp, with a patch kept from its first image."""
+
+import numpy as np
+
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import helper, kernel
+from mimc_vins.tracking.patches import (
+    SAMPLE,
+    SEEN,
+    SIZE,
+    SLOPES,
+    TEMPLATE,
+    Bytes,
+    Floats,
+    Level,
+    Warp,
+    level_of,
+    make_template,
+    normalise,
+    product,
+    sample_warped,
+)
+from mimc_vins.tracking.solving import solve
+
+_ITERATIONS = 6
+_ENOUGH_PX = 0.03
+_WARP_SIGMA = 0.02  # How much a warp's entries change between images, beyond what the gyro explains.
+_INDEPENDENT_PIXELS = 30  # in a patch's residual, which is smooth
+
+
+@kernel
+def refine(pixels: Bytes, levels: Integers, anchors: Floats, warps: Array, uv: Array, work: Floats) -> Array:
+    """Improve `uv` and `warps`, (n, 4), which take an anchor's offsets to the image. Returns the correlations."""
+    correlations, hessian, system = np.empty(len(uv)), np.empty((6, 6)), np.empty((6, 8))
+    for i in range(len(uv)):
+        for j in range(SIZE):
+            work[SAMPLE, j] = anchors[i, j]
+        make_template(work, 6)
+        for j in range(6):
+            for k in range(j, 6):
+                hessian[j, k] = product(work, SLOPES + j, SLOPES + k)
+        warp = (warps[i, 0], warps[i, 1], warps[i, 2], warps[i, 3])
+        uv[i, 0], uv[i, 1], warp, correlations[i] = _align(
+            pixels, level_of(levels, 0), uv[i, 0], uv[i, 1], warp, hessian, system, work
+        )
+        for j in range(4):
+            warps[i, j] = warp[j]
+    return correlations
+
+
+@helper
+def _align(
+    pixels: Bytes, level: Level, u: float, v: float, warp: Warp, hessian: Array, system: Array, work: Floats
+) -> tuple[float, float, Warp, float]:
+    """Inverse-compositional steps. The last column of `system` adds up how far the warp has moved."""
+    correlation = 0.0
+    for j in range(6):
+        system[j, 7] = 0.0
+    for _ in range(_ITERATIONS):
+        sample_warped(pixels, level, u, v, warp, work)
+        normalise(work, SEEN)
+        correlation = product(work, TEMPLATE, SEEN)
+        # A plain corner looks the same at any scale, so the warp needs a prior. The residual sets its weight.
+        prior = max(1.0 - correlation * correlation, 1e-3) / (_INDEPENDENT_PIXELS * _WARP_SIGMA**2)
+        for j in range(6):
+            stiffness = prior if j >= 2 else 1e-6
+            for k in range(j, 6):
+                system[j, k] = hessian[j, k]
+            system[j, j] += stiffness
+            system[j, 6] = product(work, SLOPES + j, SEEN) - stiffness * system[j, 7]
+        solve(system, 6)
+        for j in range(6):
+            system[j, 7] += system[j, 6]
+        warp = _divide(warp, (1.0 + system[2, 6], system[3, 6], system[4, 6], 1.0 + system[5, 6]))
+        du, dv = warp[0] * system[0, 6] + warp[1] * system[1, 6], warp[2] * system[0, 6] + warp[3] * system[1, 6]
+        if not du * du + dv * dv < 9.0:
+            return u, v, warp, 0.0
+        u, v = u - du, v - dv
+        if du * du + dv * dv < _ENOUGH_PX**2:
+            break
+    return u, v, warp, correlation
+
+
+@helper
+def _divide(A: Warp, B: Warp) -> Warp:
+    """A times the inverse of B."""
+    s = 1.0 / (B[0] * B[3] - B[1] * B[2])
+    return (
+        s * (A[0] * B[3] - A[1] * B[2]),
+        s * (A[1] * B[0] - A[0] * B[1]),
+        s * (A[2] * B[3] - A[3] * B[2]),
+        s * (A[3] * B[0] - A[2] * B[1]),
+    )
+
+
+def stretch(warps: Array) -> Array:
+    """The largest factor by which each warp lengthens or shortens any direction."""
+    a, b, c, d = warps.T
+    turning, shearing = np.hypot(a + d, b - c) / 2, np.hypot(a - d, b + c) / 2
+    return np.maximum(turning + shearing, 1.0 / np.maximum(turning - shearing, 1e-9))

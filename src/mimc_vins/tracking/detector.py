@@ -1,0 +1,92 @@
+"""Chooses new features so that, with the old ones, they cover the image evenly."""
+
+import math
+
+import numpy as np
+
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import kernel
+from mimc_vins.tracking.corners import LARGEST_CELL, TILE_SIZE, best_corners, cut_patches, noise_level
+from mimc_vins.tracking.images import Pyramid
+from mimc_vins.tracking.patches import SIZE, Flags, Floats, workspace
+
+# In standard deviations of the noise, which alone has a gradient of 0.7 and a contrast of 1.
+_LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 3.0, 1.2, 2.5
+_LEAST_ROUNDNESS = 0.3  # The weakest gradient over the strongest. Below it, a corner is nearly an edge.
+_REGION_SPACINGS = 4
+
+
+class Detector:
+    """Finds up to `most` features in all, `spacing_px` apart, on the usable pixels."""
+
+    def __init__(self, usable: Flags, most: int) -> None:
+        self._usable, self._most = usable, most
+        # Half the pitch of an even grid, so that all features still fit when only part of the view has texture.
+        self.spacing_px = max(0.5 * math.sqrt(np.count_nonzero(usable) / most), 4.0)
+        self._side = min(round(self.spacing_px), LARGEST_CELL)
+        rows, columns = (np.arange(0, length, self._side) for length in usable.shape)
+        self._searchable = np.logical_or.reduceat(np.logical_or.reduceat(usable, rows, 0), columns, 1)
+        self._tile, self._work = np.zeros((2, TILE_SIZE), np.uint8), workspace()
+
+    def detect(self, pyramid: Pyramid, uv_old: Array) -> tuple[Array, Floats]:
+        """The places and patches of the features to add to those at `uv_old`."""
+        noise = noise_level(pyramid.images[0])
+        cells = self._vacant_cells(uv_old)
+        found = np.empty((len(cells), 3))
+        best_corners(pyramid.images[0], self._usable, cells, self._side, self._tile, found)
+        uv = np.ascontiguousarray(found[found[:, 2] > _LEAST_SCORE * noise, :2])
+        patches, (weakest, strongest, contrast) = self.cut(pyramid, uv)
+        sound = (weakest > np.maximum(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)) & (
+            contrast > _LEAST_CONTRAST * noise
+        )
+        ranked = np.flatnonzero(sound)[np.argsort(-weakest[sound], kind="stable")]
+        chosen = ranked[self._spread(uv_old, uv[ranked])]
+        return uv[chosen], patches[chosen]
+
+    def cut(self, pyramid: Pyramid, uv: Array) -> tuple[Floats, Array]:
+        """The patches around some points, and their texture, (3, n), as `cut_patches` defines it."""
+        patches, texture = np.empty((len(uv), SIZE), np.float32), np.empty((len(uv), 3))
+        cut_patches(pyramid.pixels, pyramid.levels, uv, patches, texture, self._work)
+        return patches, texture.T
+
+    def _vacant_cells(self, uv_old: Array) -> Integers:
+        vacant = self._searchable.copy()
+        _occupy(vacant, (uv_old + 0.5) / self._side - 0.5, 0.8 * self.spacing_px / self._side)
+        return np.ascontiguousarray(np.argwhere(vacant)[:, ::-1] * self._side)
+
+    def _spread(self, uv_old: Array, uv_ranked: Array) -> Flags:
+        """Take the candidates in turns, emptiest regions first, so that a dim region competes only with itself."""
+        uv = np.concatenate([uv_old, uv_ranked])
+        column, row = (uv / (_REGION_SPACINGS * self.spacing_px)).astype(np.int64).T
+        regions = row * (column.max(initial=0) + 1) + column
+        counts = np.bincount(regions[: len(uv_old)], minlength=regions.max(initial=0) + 1)
+        taken = np.arange(len(uv)) < len(uv_old)
+        _take_in_turns(uv, regions, counts, self.spacing_px, self._most - len(uv_old), taken, taken.copy())
+        return taken[len(uv_old) :]
+
+
+@kernel
+def _occupy(vacant: Flags, centres: Array, radius: float) -> None:
+    """Clear the cells near any of the centres. All is in units of cells."""
+    for i in range(len(centres)):
+        x, y = centres[i, 0], centres[i, 1]
+        for row in range(max(int(y - radius), 0), min(int(y + radius) + 1, vacant.shape[0])):
+            for column in range(max(int(x - radius), 0), min(int(x + radius) + 1, vacant.shape[1])):
+                if (column - x) * (column - x) + (row - y) * (row - y) < radius * radius:
+                    vacant[row, column] = False
+
+
+@kernel
+def _take_in_turns(
+    uv: Array, regions: Integers, counts: Integers, spacing_px: float, wanted: int, taken: Flags, tried: Flags
+) -> None:
+    for turn in range(4 * _REGION_SPACINGS**2):
+        for i in range(len(uv)):
+            if wanted > 0 and not tried[i] and counts[regions[i]] <= turn:
+                tried[i], clashes = True, 0
+                for j in range(len(uv)):
+                    du, dv = uv[j, 0] - uv[i, 0], uv[j, 1] - uv[i, 1]
+                    clashes += taken[j] & (du * du + dv * dv < spacing_px * spacing_px)
+                if clashes == 0:
+                    taken[i], wanted = True, wanted - 1
+                    counts[regions[i]] += 1

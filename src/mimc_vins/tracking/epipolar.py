@@ -1,0 +1,129 @@
+"""Finds the features whose motion between two images no camera motion explains.
+
+The model is t . (Exp(turn + row skew) a x b) = 0, for unit bearings a (before, turned by the gyro) and b (now).
+`turn` is the gyro's error, and `skew` its change down the image, which a rolling shutter causes.
+"""
+
+import math
+
+import numpy as np
+
+from mimc_vins.geometry.small import ZERO, Array, Integers, Vec3, add, cross, dot, norm, scale, step, unit
+from mimc_vins.jit import helper, kernel
+from mimc_vins.tracking.patches import Flags
+from mimc_vins.tracking.solving import solve
+
+Motion = tuple[Vec3, Vec3, Vec3]  # the direction of travel t, turn, skew
+
+_FEWEST = 12  # With fewer features, eight parameters fit anything.
+_TRIALS, _SAMPLE = 48, 6
+_FEWEST_TRIALS = 8
+_UNKNOWNS = 9  # t keeps three, and a prior holds its length.
+_TOLERANCE_PX = 1.0
+_TOLERANCE_OF_FLOW = 0.02  # Lens errors and a rolling shutter's other effects grow with the flow.
+_TURN_SIGMA, _SKEW_SIGMA = 0.05, 0.01
+
+
+def consistent(
+    before: Array, now: Array, rows: Array, R_now_before: Array | None, focal_px: float, rng: np.random.Generator
+) -> Flags:
+    """Which pairs of unit bearings fit one motion. `rows` is each feature's height in the image, from -0.5 to 0.5."""
+    if len(now) < _FEWEST:
+        return np.ones(len(now), np.bool_)
+    turned = before @ (_best_rotation(before, now) if R_now_before is None else R_now_before).T
+    tolerance = _TOLERANCE_PX / focal_px + _TOLERANCE_OF_FLOW * np.linalg.norm(now - before, axis=1)
+    pairs = np.column_stack([turned, now, rows, tolerance])
+    errors = np.empty(len(now))
+    _search(pairs, rng.integers(len(now), size=(_TRIALS, _SAMPLE)), np.arange(len(now)), errors)
+    # If most features miss, the fault is the model's or the images', so the tolerance widens.
+    return errors <= max(1.0, 4.0 * np.sort(errors)[len(errors) // 2])
+
+
+def _best_rotation(before: Array, now: Array) -> Array:
+    U, _, Vt = np.linalg.svd(now.T @ before)
+    U[:, 2] *= np.linalg.det(U @ Vt)
+    return U @ Vt
+
+
+@kernel
+def _search(pairs: Array, samples: Integers, everyone: Integers, errors: Array) -> None:
+    """RANSAC. Two pairs give t under the gyro's rotation, the rest of a sample mend the rotation, then all polish."""
+    system = np.empty((_UNKNOWNS + 1, _UNKNOWNS + 1))
+    best, lowest, needed = ((0.0, 0.0, 1.0), ZERO, ZERO), math.inf, float(_TRIALS)
+    for trial in range(len(samples)):
+        if trial >= needed:
+            break
+        t = cross(_normal(pairs, samples[trial, 0]), _normal(pairs, samples[trial, 1]))
+        motion = (unit(add(t, (0.0, 0.0, 1e-15))), ZERO, ZERO)
+        for _ in range(3):
+            motion = _improve(pairs, samples[trial], motion, 0.0, system)
+        cost, share = _judge(pairs, motion, errors)
+        if cost < lowest:
+            best, lowest = motion, cost
+            needed = _FEWEST_TRIALS / max(math.pow(share, _SAMPLE), 1e-3)
+    for iteration in range(4):
+        best = _improve(pairs, everyone, best, 1.0 + iteration, system)
+    _judge(pairs, best, errors)
+
+
+@helper
+def _normal(pairs: Array, i: int) -> Vec3:
+    return cross((pairs[i, 0], pairs[i, 1], pairs[i, 2]), (pairs[i, 3], pairs[i, 4], pairs[i, 5]))
+
+
+@helper
+def residual(pairs: Array, i: int, motion: Motion) -> tuple[float, Vec3, Vec3, float]:
+    """A pair's triple product, its gradients by t and by the turn, and the factor that makes it an error of 1 at
+    the pair's tolerance. The turn is small, so it is applied to first order.
+    """
+    t, turn, skew = motion
+    a, b = (pairs[i, 0], pairs[i, 1], pairs[i, 2]), (pairs[i, 3], pairs[i, 4], pairs[i, 5])
+    normal = cross(add(a, cross(step(turn, skew, pairs[i, 6]), a)), b)
+    across = cross(b, t)
+    return dot(t, normal), normal, cross(a, across), 1.0 / (pairs[i, 7] * (norm(across) + 0.01))
+
+
+@helper
+def _judge(pairs: Array, motion: Motion, errors: Array) -> tuple[float, float]:
+    """Fill in the errors, in tolerances. Returns a bounded cost and the share of inliers."""
+    cost = inliers = 0.0
+    for i in range(len(pairs)):
+        value, _, _, factor = residual(pairs, i, motion)
+        errors[i] = abs(value * factor)
+        cost += errors[i] / (1.0 + errors[i])
+        inliers += errors[i] < 1.0
+    return cost, inliers / len(pairs)
+
+
+@helper
+def _improve(pairs: Array, chosen: Integers, motion: Motion, distrust: float, system: Array) -> Motion:
+    """One Gauss-Newton step on the chosen pairs. With distrust, those with large errors count less."""
+    t, turn, skew = motion
+    slopes = _UNKNOWNS  # The spare row of `system`.
+    for j in range(_UNKNOWNS):
+        for k in range(_UNKNOWNS + 1):
+            system[j, k] = 0.0
+    for j in range(3):
+        for k in range(3):
+            system[j, k] = 1e6 * t[j] * t[k]
+        system[j, j] += 0.01  # At rest, nothing else fixes t.
+        system[3 + j, 3 + j], system[3 + j, _UNKNOWNS] = 0.1 / _TURN_SIGMA**2, -turn[j] * 0.1 / _TURN_SIGMA**2
+        system[6 + j, 6 + j], system[6 + j, _UNKNOWNS] = 1.0 / _SKEW_SIGMA**2, -skew[j] / _SKEW_SIGMA**2
+    for n in range(len(chosen)):
+        i = chosen[n]
+        value, by_t, by_turn, factor = residual(pairs, i, motion)
+        factor /= 1.0 + distrust * 0.25 * value * value * factor * factor
+        for j in range(3):
+            system[slopes, j], system[slopes, 3 + j] = factor * by_t[j], factor * by_turn[j]
+            system[slopes, 6 + j] = factor * by_turn[j] * pairs[i, 6]
+        system[slopes, _UNKNOWNS] = -factor * value
+        for j in range(_UNKNOWNS):
+            for k in range(j, _UNKNOWNS + 1):
+                system[j, k] += system[slopes, j] * system[slopes, k]
+    solve(system, _UNKNOWNS)
+    return unit(add(t, _solved(system, 0))), add(turn, _solved(system, 3)), add(skew, _solved(system, 6))
+
+
+@helper
+def _solved(system: Array, at: int) -> Vec3:
+    return (system[at, _UNKNOWNS], system[at + 1, _UNKNOWNS], system[at + 2, _UNKNOWNS])

@@ -1,0 +1,38 @@
+"""The features that a tracker is following."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.tracking.patches import Flags, Floats
+
+UPRIGHT = (1.0, 0.0, 0.0, 1.0)
+
+
+@dataclass(eq=False)
+class Features:
+    """One row for each feature, oldest first."""
+
+    ids: Integers
+    uv: Array
+    flow_px_s: Array
+    """The last motion in the image, less what the gyro explained."""
+    anchors: Floats
+    """Patches from the images in which the features were found, or last renewed."""
+    warps: Array
+    """2x2 matrices, as rows of four, from offsets in the anchors to offsets in the newest image."""
+
+    @classmethod
+    def fresh(cls, first_id: int, uv: Array, anchors: Floats) -> "Features":
+        ids = first_id + np.arange(len(uv), dtype=np.int64)
+        return cls(ids, uv, np.zeros_like(uv), anchors, np.tile(UPRIGHT, (len(uv), 1)))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def only(self, kept: Flags) -> "Features":
+        return Features(*(column[kept] for column in vars(self).values()))
+
+    def joined(self, younger: "Features") -> "Features":
+        return Features(*(np.concatenate([column, getattr(younger, name)]) for name, column in vars(self).items()))

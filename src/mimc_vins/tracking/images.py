@@ -1,0 +1,79 @@
+"""From a camera's raw pixels to the 8-bit pyramid that the kernels read."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from mimc_vins.errors import InputError
+from mimc_vins.geometry.small import Integers, Pixels
+from mimc_vins.rig import Camera
+from mimc_vins.tracking.patches import RADIUS, Bytes
+
+_COLOURS = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}
+_LENS_STEP_PX = 4
+
+
+class Pyramid:
+    """An image and its halvings in one flat buffer. Pixel x of level k lies at 2^k x in the image.
+
+    Each row of `levels` is a level's start in `pixels`, its width and its height.
+    """
+
+    def __init__(self, width: int, height: int) -> None:
+        rows = [(0, width, height)]
+        while min(width, height) >= 8 * RADIUS:
+            start, width, height = rows[-1][0] + width * height, (width + 1) // 2, (height + 1) // 2
+            rows.append((start, width, height))
+        self.levels: Integers = np.array(rows, np.int64)
+        self.pixels: Bytes = np.zeros(rows[-1][0] + width * height, np.uint8)
+        self.images = [self.pixels[start : start + w * h].reshape(h, w) for start, w, h in rows]
+
+    def fill(self, grey: Bytes) -> None:
+        np.copyto(self.images[0], grey)
+        for fine, coarse in zip(self.images, self.images[1:], strict=False):
+            cv2.pyrDown(fine, coarse)
+
+
+def to_grey(pixels: Pixels, camera: Camera) -> Bytes:
+    """The image as one 8-bit channel."""
+    image = np.asarray(pixels)
+    _check(image, camera)
+    image = image.astype(image.dtype.newbyteorder("="), copy=False)
+    if image.ndim == 3:
+        image = image[..., 0] if image.shape[2] == 1 else cv2.cvtColor(image, _COLOURS[image.shape[2]])
+    return image if image.itemsize == 1 else _stretch(image)
+
+
+def usable_pixels(camera: Camera) -> NDArray[np.bool_]:
+    """Where a feature may lie: its whole patch is in the image, unmasked, and within the lens model's reach."""
+    v, u = np.mgrid[: camera.height : _LENS_STEP_PX, : camera.width : _LENS_STEP_PX]
+    reached = np.isfinite(camera.lens.unproject(np.stack([u, v], axis=-1))[:, 0]).reshape(u.shape)
+    clear = reached.repeat(_LENS_STEP_PX, 0).repeat(_LENS_STEP_PX, 1)[: camera.height, : camera.width]
+    if camera.mask is not None:
+        clear = clear & (camera.mask != 0)
+    patch = np.ones((2 * RADIUS + 3, 2 * RADIUS + 3), np.uint8)
+    return cv2.erode(clear.astype(np.uint8), patch, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)) != 0
+
+
+def _check(image: Pixels, camera: Camera) -> None:
+    if image.dtype.kind != "u" or image.itemsize > 2:
+        raise InputError(f"{camera.name}: the image's pixels are {image.dtype}. Convert them to uint8 or uint16.")
+    if image.ndim < 2 or image.shape[2:] not in ((), (1,), (3,), (4,)):
+        raise InputError(
+            f"{camera.name}: the image has shape {image.shape}. Give (height, width), or 3 or 4 channels after those."
+        )
+    if image.shape[:2] != (camera.height, camera.width):
+        raise InputError(
+            f"{camera.name}: the image is {image.shape[1]}x{image.shape[0]}, but the calibration is for "
+            f"{camera.width}x{camera.height}. Use a calibration made at the images' resolution."
+        )
+
+
+def _stretch(image: Pixels) -> Bytes:
+    """Map the range that a 16-bit image really uses to 8 bits. A few hot or dead pixels do not count."""
+    step = max(1, min(image.shape) // 64)
+    sample = np.sort(image[::step, ::step], axis=None)
+    spare = len(sample) // 1000
+    low, high = float(sample[spare]), float(sample[-1 - spare])
+    gain = 255.0 / max(high - low, 255.0)
+    return np.asarray(cv2.addWeighted(image, gain, image, 0.0, -gain * low, dtype=cv2.CV_8U), np.uint8)

@@ -1,0 +1,104 @@
+"""Pyramidal inverse-compositional Lucas-Kanade tracking from one image to the next, blind to gain and offset."""
+
+import numpy as np
+
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import helper, kernel
+from mimc_vins.tracking.patches import (
+    BELL,
+    RADIUS,
+    SEEN,
+    SLOPES,
+    SPAN,
+    TEMPLATE,
+    WEIGHTS,
+    Bytes,
+    Floats,
+    Level,
+    X,
+    Y,
+    level_of,
+    make_template,
+    normalise,
+    product,
+    sample,
+    sample_warped,
+    structure,
+)
+
+_ITERATIONS = 10
+_FINE_STEP_PX, _COARSE_STEP_PX = 0.03, 0.25
+_LEAST_COARSE_CORRELATION = 0.5
+_NEGLIGIBLE_WARP = 0.3 / RADIUS  # Moves the patch's edge by 0.3 pixels.
+
+
+@kernel
+def follow(
+    before: Bytes, now: Bytes, levels: Integers, uv_before: Array, warps: Array, uv: Array, work: Floats
+) -> Array:
+    """Move each guess in `uv` to where its feature now lies, and return the correlations of the patches.
+
+    `warps`, (n, 4), take small offsets in the image before to offsets now. A guess far outside scores zero.
+    """
+    correlations = np.empty(len(uv))
+    for i in range(len(uv)):
+        u, v, correlation = uv[i, 0], uv[i, 1], 0.0
+        a, b, c, d = warps[i, 0], warps[i, 1], warps[i, 2], warps[i, 3]
+        area = a * d - b * c
+        upright = max(max(abs(a - 1.0), abs(d - 1.0)), max(abs(b), abs(c))) < _NEGLIGIBLE_WARP
+        near = abs(u / levels[0, 1] - 0.5) < 0.6 and abs(v / levels[0, 2] - 0.5) < 0.6 and 0.1 < area < 10.0
+        for k in range(len(levels) - 1 if near else -1, -1, -1):
+            level, shrink = level_of(levels, k), 1.0 / (1 << k)
+            x, y = uv_before[i, 0] * shrink, uv_before[i, 1] * shrink
+            if upright:
+                sample(before, level, x, y, work)
+            else:
+                sample_warped(before, level, x, y, (d / area, -b / area, -c / area, a / area), work)
+            _weigh_overlap(level, x, y, u * shrink, v * shrink, work)
+            make_template(work, 2)
+            x, y, correlation = _align(
+                now, level, u * shrink, v * shrink, _COARSE_STEP_PX if k else _FINE_STEP_PX, work
+            )
+            # A coarse patch may span other objects or no texture. Then the finer levels do better without it.
+            if correlation > _LEAST_COARSE_CORRELATION:
+                u, v = x / shrink, y / shrink
+        uv[i, 0], uv[i, 1], correlations[i] = u, v, correlation
+    for j in range(SPAN):
+        work[WEIGHTS, j] = work[BELL, j]
+    return correlations
+
+
+@helper
+def _weigh_overlap(level: Level, x: float, y: float, u: float, v: float, work: Floats) -> None:
+    """Give weight only to the part of the patch that lies inside both images."""
+    left, right = np.float32(-min(x, u)), np.float32(level[1] - 1 - max(x, u))
+    top, bottom = np.float32(-min(y, v)), np.float32(level[2] - 1 - max(y, v))
+    for i in range(SPAN):
+        inside = (work[X, i] >= left) & (work[X, i] <= right) & (work[Y, i] >= top) & (work[Y, i] <= bottom)
+        work[WEIGHTS, i] = work[BELL, i] * np.float32(inside)
+
+
+@helper
+def _align(
+    pixels: Bytes, level: Level, u: float, v: float, enough_px: float, work: Floats
+) -> tuple[float, float, float]:
+    """Gauss-Newton steps from (u, v) to the template's best place. Returns that and the correlation."""
+    xx, xy, yy = structure(work)
+    damping = 0.005 * (xx + yy) + 1e-9  # Keeps a patch on an edge from sliding along it.
+    xx, yy = xx + damping, yy + damping
+    determinant = xx * yy - xy * xy
+    last_du = last_dv = correlation = 0.0
+    for _ in range(_ITERATIONS):
+        sample(pixels, level, u, v, work)
+        normalise(work, SEEN)
+        correlation = product(work, TEMPLATE, SEEN)
+        bx, by = product(work, SLOPES, SEEN), product(work, SLOPES + 1, SEEN)
+        du, dv = (xy * by - yy * bx) / determinant, (xy * bx - xx * by) / determinant
+        if du * last_du + dv * last_dv < 0.0:  # Central differences understate fine texture, so steps overshoot.
+            du, dv = 0.6 * du, 0.6 * dv
+        if not du * du + dv * dv < RADIUS * RADIUS:
+            return u, v, 0.0
+        u, v, last_du, last_dv = u + du, v + dv, du, dv
+        if du * du + dv * dv < enough_px * enough_px:
+            break
+    return u, v, correlation
