@@ -1,1 +1,57 @@
 """Visual-inertial odometry for any number of unsynchronised, roughly calibrated cameras and IMUs."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mimc_vins.errors import InputError, MimcError, OutputError
+    from mimc_vins.formats.recording import open_recording
+    from mimc_vins.formats.rigs import load_rig
+    from mimc_vins.geometry.lenses import Lens
+    from mimc_vins.measurements import Estimate, Event, Image, ImuSamples, InertialState, Tracks
+    from mimc_vins.odometry.odometry import Odometry
+    from mimc_vins.rig import Camera, Imu, Rig
+    from mimc_vins.settings import Settings
+
+__all__ = [
+    "Camera",
+    "Estimate",
+    "Event",
+    "Image",
+    "Imu",
+    "ImuSamples",
+    "InertialState",
+    "InputError",
+    "Lens",
+    "MimcError",
+    "Odometry",
+    "OutputError",
+    "Rig",
+    "Settings",
+    "Tracks",
+    "load_rig",
+    "open_recording",
+]
+
+# Names are imported on first use, so that `mimc --help` need not load Numba.
+_MODULES = {
+    "errors": ("InputError", "MimcError", "OutputError"),
+    "formats.recording": ("open_recording",),
+    "formats.rigs": ("load_rig",),
+    "geometry.lenses": ("Lens",),
+    "measurements": ("Estimate", "Event", "Image", "ImuSamples", "InertialState", "Tracks"),
+    "odometry.odometry": ("Odometry",),
+    "rig": ("Camera", "Imu", "Rig"),
+    "settings": ("Settings",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

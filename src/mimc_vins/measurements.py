@@ -1,6 +1,6 @@
 """What goes into the odometry and what comes out. Times are integer nanoseconds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -113,6 +113,35 @@ class Trajectory:
     v_world_imu: Array | None = None
     gyro_bias: Array | None = None
     accel_bias: Array | None = None
+
+    @classmethod
+    def of(cls, estimates: Sequence[Estimate]) -> "Trajectory":
+        from scipy.spatial.transform import Rotation
+
+        R = np.array([estimate.R_world_imu for estimate in estimates]).reshape(-1, 3, 3)
+        return cls(
+            np.array([estimate.t_ns for estimate in estimates], np.int64),
+            np.array([estimate.p_world_imu for estimate in estimates]).reshape(-1, 3),
+            Rotation.from_matrix(R).as_quat() if len(R) else np.empty((0, 4)),
+            np.array([estimate.v_world_imu for estimate in estimates]).reshape(-1, 3),
+        )
+
+    def state_from(self, t_ns: int) -> InertialState:
+        """The first state at or after a time. A missing velocity is taken from the neighbouring positions."""
+        from scipy.spatial.transform import Rotation
+
+        k = int(self.t_ns.searchsorted(t_ns))
+        if k >= len(self.t_ns) or len(self.t_ns) < 3:
+            raise InputError(f"The trajectory has no state from {t_ns * 1e-9:.3f} s on to start from.")
+        if self.v_world_imu is None:
+            t = (self.t_ns - self.t_ns[k]) * 1e-9
+            near = np.argsort(np.abs(t))[: max(3, np.count_nonzero(np.abs(t) < 0.05))]
+            v = np.polyfit(t[near], self.p_world_imu[near], 2)[1]
+        else:
+            v = self.v_world_imu[k]
+        biases = (None if bias is None else bias[k] for bias in (self.gyro_bias, self.accel_bias))
+        R = Rotation.from_quat(self.q_xyzw[k]).as_matrix()
+        return InertialState(int(self.t_ns[k]), R, self.p_world_imu[k], v, *biases)
 
 
 def _integers(values: ArrayLike, sensor: str, name: str) -> Integers:

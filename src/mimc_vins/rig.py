@@ -112,9 +112,21 @@ class Rig:
             raise InputError(f"A rig may have at most {MOST_SENSORS} IMUs and {MOST_SENSORS} cameras.")
 
     @property
+    def sensors(self) -> tuple[Imu | Camera, ...]:
+        """The IMUs, then the cameras."""
+        return (*self.imus, *self.cameras)
+
+    @property
     def names(self) -> list[str]:
-        """The IMUs' names, then the cameras'."""
-        return [imu.name for imu in self.imus] + [camera.name for camera in self.cameras]
+        return [sensor.name for sensor in self.sensors]
+
+    def updated(self, other: "Rig") -> "Rig":
+        """The rig with those of its sensors that another rig has replaced by that rig's."""
+        imus, cameras = {imu.name: imu for imu in other.imus}, {camera.name: camera for camera in other.cameras}
+        return Rig(
+            tuple(imus.get(imu.name, imu) for imu in self.imus),
+            tuple(cameras.get(camera.name, camera) for camera in self.cameras),
+        )
 
     def select(self, names: Iterable[str]) -> "Rig":
         """The rig with only the named sensors, in the rig's own order."""

@@ -77,8 +77,9 @@ class Estimator:
         self._join_imus(t)
 
         frames = self._take_frames(t)
-        if self.settings.standstill:
-            self._update(self.standstill.rows(state, frames, base, self.visual.typical_rho))
+        if self.settings.standstill and (held := self.standstill.rows(state, frames, base, self.visual.typical_rho)):
+            self._update(held)
+            self.visual.idle = 0
         self._update(self.visual.rows(state, frames, base, self.inputs.imus[base]))
 
         self.visual.marginalise(state)
@@ -113,11 +114,10 @@ class Estimator:
         Phi, Q = propagate(self.state.imus[imu], self.inputs.imus[imu], t, self.settings.gravity)
         self.state.covariance.assign(first, Phi, first, Q)
 
-    def _update(self, rows: Rows | None) -> None:
-        if rows is not None:
-            self.sound &= self.state.update(rows)
-            if not self.settings.fej:
-                self.state.forget_first_estimates()
+    def _update(self, rows: Rows) -> None:
+        self.sound &= self.state.update(rows)
+        if not self.settings.fej:
+            self.state.forget_first_estimates()
 
     def _drop_imus(self, t: float) -> None:
         """Marginalise the IMUs whose samples have ended. Clones are the body's, so any other can be the base."""

@@ -59,11 +59,11 @@ def guess(sightings: Array, cameras: Array, feature: Array) -> bool:
 
 @helper
 def refine(
-    sightings: Array, cameras: Array, feature: Array, prior_rho: float, prior_weight: float, errors: Array, robust: bool
+    sightings: Array, cameras: Array, feature: Array, prior_rho: float, prior_weight: float, robust: float
 ) -> float:
     """Gauss-Newton on the pixels, with a prior on rho. Returns rho's standard deviation, or infinity on failure.
 
-    `errors` receives each sighting's squared whitened residual.
+    A sighting counts half when it is `robust` standard deviations off.
     """
     scratch = np.zeros((2, lenses.LENS_SIZE))
     for _ in range(10):
@@ -73,8 +73,7 @@ def refine(
             valid, residuals, gradients = seen.predict(sightings[n], feature, cameras, scratch)
             if not valid:
                 return math.inf
-            errors[n] = residuals[0] ** 2 + residuals[1] ** 2
-            weight = 1.0 / (1.0 + errors[n] / OUTLIER**2) if robust else 1.0
+            weight = 1.0 / (1.0 + (residuals[0] ** 2 + residuals[1] ** 2) / robust**2)
             for axis in range(2):
                 row = seen.by_feature(gradients[axis], sightings[n], feature)
                 information = mat_step(information, outer(row, row), weight)
@@ -89,12 +88,14 @@ def refine(
 
 
 @helper
-def drop_outliers(sightings: Array, errors: Array) -> int:
-    """Move the sightings that fit to the front, and return how many they are."""
-    kept = 0
-    for n in range(len(sightings)):
-        if errors[n] < OUTLIER**2:
-            for k in range(seen.ROW):
-                sightings[kept, k] = sightings[n, k]
-            kept += 1
+def drop_outliers(sightings: Array, cameras: Array, feature: Array) -> int:
+    """Refit robustly, move the sightings that fit to the front, and return how many they are."""
+    kept, scratch = 0, np.zeros((2, lenses.LENS_SIZE))
+    if refine(sightings, cameras, feature, feature[at.FEATURE_RHO], 1.0, OUTLIER) < math.inf:
+        for n in range(len(sightings)):
+            valid, residuals, _ = seen.predict(sightings[n], feature, cameras, scratch)
+            if valid and residuals[0] ** 2 + residuals[1] ** 2 < OUTLIER**2:
+                for k in range(seen.ROW):
+                    sightings[kept, k] = sightings[n, k]
+                kept += 1
     return kept

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.filter import layout as at
-from mimc_vins.filter import linearisation as lin
+from mimc_vins.filter import feature
+from mimc_vins.filter.linearisation import linearise
 from mimc_vins.filter import tracks as table
 from mimc_vins.filter.calibration import camera_priors, state_from_rig
 from mimc_vins.filter.estimator import Start, place_motion
@@ -20,18 +21,21 @@ from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.rigid_body import body_pose
 from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array
+from mimc_vins.geometry.small import Array, Pixels
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 from mimc_vins.start.still import GAUGE_SIGMA, level
 
 MOST_TRACKS, LEAST_TRACKS, LEAST_SIGHTINGS = 80, 8, 4
-# The fit first takes the scene to be at one distance, which makes it nearly linear. These are tried, in 1/m.
-SCENE_RHOS = (0.3, 0.07, 1.0)
+SCENE_RHO = 0.3  # 1/m, a first guess
 TILT_SIGMA, VELOCITY_SIGMA = 0.5, 10.0
 # The filter goes through the same images again, so it is handed only this share of what they told.
 HANDED_SHARE = 0.1
 OUTLIER_MISFIT = 4.0
+MARGIN = 10.0
+FLOOR = 1.0
+SURE = 0.1
+VELOCITY, GYRO_BIAS = slice(at.E_V, at.E_GYRO_BIAS), slice(at.E_GYRO_BIAS, at.E_ACCEL_BIAS)
 
 
 class Fit(NamedTuple):
@@ -41,10 +45,16 @@ class Fit(NamedTuple):
     information: Array
     gradient: Array
     misfits: Array
+    velocity: Array
     speed: float
+    rho: float
 
     def typical_misfit(self) -> float:
         return float(np.median(self.misfits[:, 0] / self.misfits[:, 1]))
+
+    def scale(self) -> float:
+        """The mean squared residual at which a track should count half."""
+        return 3.0 * max(self.typical_misfit(), 0.02)
 
 
 class MovingStart:
@@ -70,14 +80,39 @@ class MovingStart:
         """The start, if the fit is good and sure enough. Patience runs from 0 to 1, and lowers the demands."""
         if len(self.tracks) < LEAST_TRACKS:
             return None
-        for rho in SCENE_RHOS:
-            error = self._descend(np.zeros(len(self.sigmas)), rho, 0.3 * rho, 6).error
-            fit = self._descend(error, rho, rho * (10.0 - 8.0 * patience), 25)
-            share = np.mean(fit.misfits[:, 0] < OUTLIER_MISFIT * fit.misfits[:, 1])
-            self.report = (rho, fit.typical_misfit(), share)
-            if fit.typical_misfit() < 1.5 + patience and share > 0.7:
-                return self._handed_over(fit) if self._is_sure(fit, patience) else None
-        return None
+        first = self._settle(self._flatten(np.zeros(len(self.sigmas)), SCENE_RHO, self.sigmas), patience)
+        # Sideways motion can be mistaken for its opposite, with the depths reversed and a gyro bias to match.
+        mirrored, only_bias = first.error.copy(), np.zeros(len(self.sigmas))
+        mirrored[VELOCITY] -= 2.0 * first.velocity
+        only_bias[GYRO_BIAS] = self.sigmas[GYRO_BIAS]
+        second = self._settle(self._flatten(mirrored, first.rho, only_bias), patience)
+        scale = min(first.scale(), second.scale())
+        best, rival = sorted([first, second], key=lambda fit: self._cost(fit, scale))
+        share = np.mean(best.misfits[:, 0] < OUTLIER_MISFIT * best.misfits[:, 1])
+        margin = (self._cost(rival, scale) - self._cost(best, scale)) / scale
+        apart = np.linalg.norm(rival.velocity - best.velocity) / (0.05 + best.speed)
+        self.report = (best.rho, best.typical_misfit(), share, margin, apart)
+        if (
+            best.typical_misfit() > 1.5 + patience
+            or share < 0.7
+            or (apart > 0.5 and margin < MARGIN * (1.0 - patience))
+        ):
+            return None
+        return self._handed_over(best) if self._is_sure(best, patience) else None
+
+    def _flatten(self, error: Array, rho: float, free: Array) -> Fit:
+        """Fit with the scene taken to be at one distance, which makes the problem nearly linear."""
+        return self._descend(error, feature.Rules(rho, 0.3 * rho, fit_scale=100.0), free > 0, 5)
+
+    def _settle(self, fit: Fit, patience: float) -> Fit:
+        """Free the depths, and tighten the robust scale as the fit improves."""
+        for _ in range(3):
+            scale = fit.scale()
+            rules = feature.Rules(SCENE_RHO, SCENE_RHO * (10.0 - 8.0 * patience), fit_scale=scale)
+            fit = self._descend(fit.error, rules, self.sigmas > 0, 12)
+            if fit.scale() > 0.6 * scale:
+                break
+        return fit
 
     def _level_guess(self) -> Array:
         """At rest, and tilted so that the mean acceleration is zero."""
@@ -93,7 +128,7 @@ class MovingStart:
             camera[: at.CAMERA_MODEL] = _moved(camera[: at.CAMERA_MODEL], own)
         return _moved(self.first_motion, error[: at.E_MOTION])
 
-    def _linearise(self, error: Array, rules: lin.Rules) -> Fit:
+    def _linearise(self, error: Array, rules: feature.Rules) -> Fit:
         state, imu, observations = self.state, self.state.imus[self.imu], self.observations
         place_motion(imu, self._place(error), self.times[0])
         cameras = len(error) - at.E_MOTION
@@ -107,30 +142,39 @@ class MovingStart:
         poses = frame_poses(
             state, self.imu, self.history, observations.frame_cameras, observations.frame_stamps, self.settings
         )
-        result = lin.linearise(state, observations, self.tracks, np.full(len(self.tracks), lin.FIT), poses, rules)
+        result = linearise(state, observations, self.tracks, np.full(len(self.tracks), feature.FIT), poses, rules)
         gram = result.gram + np.triu(result.gram, 1).T
-        failed = result.outcomes != lin.USED
+        failed = result.outcomes != feature.USED
         result.misfits[failed] = np.outer(2 * self.tracks[failed, table.COUNT] - 2, [1e5, 1.0])
         path = np.linalg.norm(np.diff(state.clones[:, at.P : at.P + 3], axis=0), axis=1).sum()
+        mean_velocity = (state.clones[-1] - state.clones[0])[at.P : at.P + 3] / np.ptp(self.times)
+        rho = max(0.02, float(np.median(np.where(failed, 0.0, result.features[:, at.FEATURE_RHO]))))
         J *= self.sigmas  # In units of the priors, a fixed value needs no special case.
-        return Fit(error, J.T @ gram[1:, 1:] @ J, J.T @ gram[0, 1:], result.misfits, path / np.ptp(self.times))
+        return Fit(
+            error,
+            J.T @ gram[1:, 1:] @ J,
+            J.T @ gram[0, 1:],
+            result.misfits,
+            mean_velocity,
+            path / np.ptp(self.times),
+            rho,
+        )
 
-    def _descend(self, error: Array, rho: float, rho_sigma: float, most_steps: int) -> Fit:
-        """Levenberg-Marquardt, with a robust scale that follows the typical misfit down."""
-        fit = self._linearise(error, lin.Rules(rho, rho_sigma, fit_scale=math.inf))
-        damping = 1e-6
+    def _descend(self, error: Array, rules: feature.Rules, free: Pixels, most_steps: int) -> Fit:
+        """Levenberg-Marquardt over the free unknowns."""
+        fit, damping, scale = self._linearise(error, rules), 0.0, rules.fit_scale
         for _ in range(most_steps):
-            scale = 2.0 * max(fit.typical_misfit(), 0.5)
-            information = fit.information + np.eye(len(error))
+            information = (fit.information + np.eye(len(error)))[np.ix_(free, free)]
             information += damping * np.diag(information.diagonal())
-            change = self.sigmas * np.linalg.solve(information, fit.gradient - self._whitened(fit.error))
-            trial = self._linearise(fit.error + change, lin.Rules(rho, rho_sigma, fit_scale=scale))
+            change = np.zeros(len(error))
+            change[free] = np.linalg.solve(information, (fit.gradient - self._whitened(fit.error))[free])
+            trial = self._linearise(fit.error + self.sigmas * change, rules)
             gain = self._cost(fit, scale) - self._cost(trial, scale)
             if gain > 0.0:
                 fit, damping = trial, 0.1 * damping
             else:
-                damping = max(20.0 * damping, 1e-6)
-            if abs(gain) < 0.05 * scale or damping > 10.0:
+                damping = max(10.0 * damping, 1e-5)
+            if abs(gain) < 0.1 * min(scale, 1.0):
                 break
         return fit
 
@@ -147,10 +191,10 @@ class MovingStart:
         return np.linalg.inv(information + np.eye(len(information))) * np.outer(self.sigmas, self.sigmas)
 
     def _is_sure(self, fit: Fit, patience: float) -> bool:
-        variances = self._covariance(fit.information / max(fit.typical_misfit(), 0.25)).diagonal()
+        variances = self._covariance(fit.information / max(fit.typical_misfit(), FLOOR)).diagonal()
         tilt, velocity = math.sqrt(variances[:2].sum()), math.sqrt(variances[at.E_V : at.E_V + 3].sum())
         self.report += (tilt, velocity, fit.speed)
-        return max(tilt / 0.03, velocity / (0.02 + 0.1 * fit.speed)) < 1.0 + 3.0 * patience
+        return max(tilt / 0.03, velocity / (0.02 + SURE * fit.speed)) < 1.0 + 3.0 * patience
 
     def _handed_over(self, fit: Fit) -> Start:
         covariance = self._covariance(HANDED_SHARE * fit.information)

@@ -1,0 +1,1 @@
+"""Scores trajectories, and runs Monte-Carlo studies."""

@@ -1,0 +1,139 @@
+"""ATE, RPE, NEES and coverage."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation, Slerp
+
+from mimc_vins.errors import InputError
+from mimc_vins.evaluation.alignment import Alignment, Method, align
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.measurements import Trajectory
+
+SEGMENTS_M = (8, 16, 24, 32, 40, 48)
+# A longer gap counts as not covered in an estimate. In the truth, no pose inside one is scored.
+LONGEST_GAP_S = 0.5
+
+
+class Pairs(NamedTuple):
+    """Estimated poses beside the truth at the same times. `indices` are their places in the whole estimate."""
+
+    indices: Integers
+    t_ns: Integers
+    p: Array
+    R: Rotation
+    p_true: Array
+    R_true: Rotation
+
+
+class Error(NamedTuple):
+    degrees: float
+    metres: float
+
+
+class Nees(NamedTuple):
+    """Mean normalised squared errors. Each is 3 if the covariance is honest."""
+
+    orientation: float
+    position: float
+
+
+def pair(estimate: Trajectory, truth: Trajectory) -> Pairs:
+    """Interpolate the truth to the estimate's times, where it has poses on both sides."""
+    t, t_true = (estimate.t_ns - truth.t_ns[0]) * 1e-9, (truth.t_ns - truth.t_ns[0]) * 1e-9
+    before, after = t_true.searchsorted(t, "right") - 1, t_true.searchsorted(t)
+    indices = np.flatnonzero((before >= 0) & (after < len(t_true)))
+    if len(t_true) > 1:
+        longest = max(LONGEST_GAP_S, 3.0 * float(np.median(np.diff(t_true))))
+        indices = indices[t_true[after[indices]] - t_true[before[indices]] <= longest]
+    if len(indices) < 2:
+        raise InputError(
+            f"The estimate ({_span(estimate)}) and the truth ({_span(truth)}) share fewer than two poses. "
+            "Both must be of the same recording, in the same clock."
+        )
+    t = t[indices]
+    p_true = np.column_stack([np.interp(t, t_true, axis) for axis in truth.p_world_imu.T])
+    R, R_true = Rotation.from_quat(estimate.q_xyzw[indices]), Slerp(t_true, Rotation.from_quat(truth.q_xyzw))(t)
+    return Pairs(indices, estimate.t_ns[indices], estimate.p_world_imu[indices], R, p_true, R_true)
+
+
+def pose_errors(pairs: Pairs, alignment: Alignment) -> Array:
+    """Rows of truth less estimate: the rotation vector in the body frame, then the position in the truth's world."""
+    turn = (Rotation.from_matrix(alignment.R) * pairs.R).inv() * pairs.R_true
+    return np.hstack([turn.as_rotvec(), pairs.p_true - alignment.apply(pairs.p)])
+
+
+def absolute_error(pairs: Pairs, method: Method = "posyaw") -> Error:
+    """The root mean square error after alignment."""
+    squares = np.square(pose_errors(pairs, align(pairs.p, pairs.p_true, method))).mean(axis=0)
+    return Error(float(np.degrees(np.sqrt(squares[:3].sum()))), float(np.sqrt(squares[3:].sum())))
+
+
+def relative_error(pairs: Pairs, length_m: float) -> Error | None:
+    """The mean error of the motion from each pose to the one nearest a given distance along the true path.
+
+    None if no two poses are that far apart, to within a tenth.
+    """
+    travelled = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(pairs.p_true, axis=0), axis=1))]
+    target = travelled + length_m
+    ends = np.minimum(travelled.searchsorted(target), len(travelled) - 1)
+    ends -= target - travelled[ends - 1] <= travelled[ends] - target
+    begins = np.flatnonzero(np.abs(travelled[ends] - target) <= 0.1 * length_m)
+    if not len(begins):
+        return None
+    ends = ends[begins]
+    (turn, shift), (true_turn, true_shift) = (
+        (R[begins].inv() * R[ends], R[begins].inv().apply(p[ends] - p[begins]))
+        for R, p in ((pairs.R, pairs.p), (pairs.R_true, pairs.p_true))
+    )
+    degrees = np.degrees((true_turn.inv() * turn).magnitude().mean())
+    return Error(float(degrees), float(np.linalg.norm(shift - true_shift, axis=1).mean()))
+
+
+def first_pose_alignment(pairs: Pairs) -> Alignment:
+    """The yaw and shift that make the first poses agree: the world in which a self-started run's covariance holds."""
+    turn = (pairs.R_true[0] * pairs.R[0].inv()).as_matrix()
+    R = Rotation.from_euler("z", np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])).as_matrix()
+    return Alignment(R, pairs.p_true[0] - R @ pairs.p[0])
+
+
+def nees(pairs: Pairs, covariances: Array, same_world: bool) -> Nees:
+    """`covariances` is (n, 6, 6) for the whole estimate. Unless both share a world, the first poses are aligned."""
+    alignment = align(pairs.p, pairs.p_true, "none") if same_world else first_pose_alignment(pairs)
+    errors, P = pose_errors(pairs, alignment), covariances[pairs.indices]
+    errors[:, 3:] = errors[:, 3:] @ alignment.R
+    return Nees(
+        *(
+            float(np.einsum("ni,nij,nj->n", errors[:, part], np.linalg.pinv(P[:, part, part]), errors[:, part]).mean())
+            for part in (slice(0, 3), slice(3, 6))
+        )
+    )
+
+
+def coverage(t_ns: Integers, begin_ns: int, end_ns: int) -> float:
+    """The share of a span that lies between poses close together."""
+    inside = np.diff(np.clip(t_ns, begin_ns, end_ns))
+    return float(inside[np.diff(t_ns) <= LONGEST_GAP_S * 1e9].sum() / max(end_ns - begin_ns, 1))
+
+
+def evaluate(
+    estimate: Trajectory, truth: Trajectory, covariances: Array | None, same_world: bool, method: Method = "posyaw"
+) -> dict[str, Any]:
+    """Every figure, as plain values for JSON."""
+    pairs = pair(estimate, truth)
+    relative = {length: relative_error(pairs, length) for length in SEGMENTS_M}
+    return {
+        "poses": len(pairs.indices),
+        "path_m": float(np.linalg.norm(np.diff(pairs.p_true, axis=0), axis=1).sum()),
+        "coverage": coverage(estimate.t_ns, int(truth.t_ns[0]), int(truth.t_ns[-1])),
+        "alignment": method,
+        "scale": align(pairs.p, pairs.p_true, method).scale,
+        "ate": absolute_error(pairs, method)._asdict(),
+        "rpe": {str(length): error._asdict() for length, error in relative.items() if error},
+        "nees": None if covariances is None else nees(pairs, covariances, same_world)._asdict(),
+    }
+
+
+def _span(trajectory: Trajectory) -> str:
+    t_ns = trajectory.t_ns
+    return f"{t_ns[0] * 1e-9:.3f} to {t_ns[-1] * 1e-9:.3f} s" if len(t_ns) else "empty"

@@ -1,0 +1,150 @@
+"""Each fast kernel against a plain reference."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from mimc_vins.filter import feature, sightings
+from mimc_vins.filter import layout as at
+from mimc_vins.filter import tracks as table
+from mimc_vins.filter.compression import compress
+from mimc_vins.filter.covariance import Covariance, Rows, chi_square_limit
+from mimc_vins.filter.inputs import Frame, ImuHistory
+from mimc_vins.filter.propagation import propagate
+from mimc_vins.filter.state import State
+from mimc_vins.rig import Imu
+
+seeds = st.integers(0, 1000)
+
+
+def random_covariance(rng, landmarks=3):
+    covariance = Covariance(1, 1, 3, landmarks + 1)
+    covariance.size = covariance.landmark(landmarks)
+    root = rng.normal(size=(covariance.size, covariance.size))
+    covariance.block(0, covariance.size)[:] = root @ root.T
+    return covariance, root @ root.T
+
+
+@given(seeds, st.integers(1, 70))
+def test_the_update_is_kalmans(seed, count):
+    rng = np.random.default_rng(seed)
+    covariance, P = random_covariance(rng)
+    tail_at = rng.choice([-1, covariance.landmark(0), covariance.landmark(2)], count)
+    rows = Rows(rng.normal(size=count), rng.normal(size=(count, 34)), 22, rng.normal(size=(count, 3)), tail_at)
+    H = np.zeros((count, len(P)))
+    H[:, 22:56] = rows.H
+    for k in np.flatnonzero(tail_at >= 0):
+        H[k, tail_at[k] : tail_at[k] + 3] = rows.tail[k]
+    gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(count))
+    np.testing.assert_allclose(covariance.update(rows), gain @ rows.residual, atol=1e-8)
+    np.testing.assert_allclose(covariance.block(0, len(P)), P - gain @ H @ P, atol=1e-7)
+
+
+@pytest.mark.parametrize("damage", [-1e6, np.nan])
+def test_an_update_of_a_broken_covariance_changes_nothing(damage):
+    covariance, _ = random_covariance(np.random.default_rng(0))
+    covariance.P[0, 0] = damage
+    before = covariance.P.copy()
+    assert covariance.update(Rows(np.ones(1), np.ones((1, 2)), 0, np.zeros((1, 3)), np.full(1, -1))) is None
+    np.testing.assert_array_equal(covariance.P, before)
+    assert not covariance.is_sound()
+
+
+@given(seeds, st.integers(0, 30))
+def test_assigning_is_a_linear_map(seed, target):
+    rng = np.random.default_rng(seed)
+    covariance, P = random_covariance(rng)
+    J, A, noise = rng.normal(size=(6, 15)), np.eye(len(P)), np.zeros_like(P)
+    A[target : target + 6] = 0
+    A[target : target + 6, 4:19] = J
+    noise[target : target + 6, target : target + 6] = 2 * np.eye(6)
+    covariance.assign(target, J, 4, 2 * np.eye(6))
+    np.testing.assert_allclose(covariance.block(0, len(P)), A @ P @ A.T + noise, atol=1e-9)
+
+
+def test_marginalising_keeps_the_rest():
+    covariance, P = random_covariance(np.random.default_rng(0))
+    covariance.marginalise(True, np.array([0, 2]))
+    before, after = np.r_[:38, 44:59, 62:65], np.r_[:50, 56:62]
+    assert covariance.size == 62
+    np.testing.assert_array_equal(covariance.P[np.ix_(after, after)], P[np.ix_(before, before)])
+
+
+@given(seeds, st.integers(1, 60))
+def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(seed, count):
+    rng = np.random.default_rng(seed)
+    state = State(np.zeros((1, at.IMU_ROW)), np.zeros((1, at.CAMERA_ROW)), 3, 0)
+    state.covariance.reset(0, np.ones(state.covariance.size))
+    scales = 10.0 ** rng.uniform(-3, 4, 34)
+    H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 34)) * scales, rng.normal(size=count)
+    stacked = np.column_stack([residual, H])
+    nothing = np.empty(0, np.int64)
+    rows = compress(state, np.triu(stacked.T @ stacked), np.empty((0, 3, 38)), nothing, nothing)
+    assert len(rows.H) == min(count, 30)
+    np.testing.assert_allclose((rows.H / scales).T @ (rows.H / scales), (H / scales).T @ (H / scales), atol=1e-7)
+    np.testing.assert_allclose(rows.H.T @ rows.residual / scales, H.T @ residual / scales, atol=1e-6)
+
+
+@given(seeds, st.integers(4, 20))
+def test_the_split_is_orthogonal_and_frees_the_lower_rows_of_the_feature(seed, count):
+    rows = np.random.default_rng(seed).normal(size=(count, 12))
+    before = rows.T @ rows
+    feature.split(rows)
+    np.testing.assert_allclose(rows.T @ rows, before, atol=1e-10)
+    np.testing.assert_allclose(np.tril(rows[:, : sightings.RESIDUAL], -1), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("freedoms", [1, 2, 6, 21, 100])
+def test_the_chi_square_limit(freedoms):
+    assert chi_square_limit(freedoms, stats.norm.ppf(0.99)) == pytest.approx(stats.chi2.ppf(0.99, freedoms), rel=0.01)
+
+
+def test_process_noise_is_the_spread_of_noisy_integrations():
+    rng, imu, rate = np.random.default_rng(0), Imu("imu0", 2e-2, 3e-2, 5e-2, 2e-1), 400
+    times, steady = np.arange(81) / rate, np.array([0.2, -0.1, 0.3, 1.0, -2.0, 9.0])
+
+    def integrate(readings):
+        history, row = ImuHistory(imu), np.zeros(at.IMU_ROW)
+        history.extend(times, readings)
+        row[:9:4] = 1
+        return row, propagate(row, history, times[-1], 9.81)[1]
+
+    reference, Q = integrate(np.tile(steady, (81, 1)))
+    errors = []
+    for _ in range(2000):
+        biases = np.cumsum(rng.normal(size=(81, 6)), axis=0) * np.repeat([imu.gyro_walk, imu.accel_walk], 3) / rate**0.5
+        white = rng.normal(size=(81, 6)) * np.repeat([imu.gyro_noise, imu.accel_noise], 3) * rate**0.5
+        row = integrate(steady + biases + white)[0]
+        turn = reference[:9].reshape(3, 3) @ row[:9].reshape(3, 3).T
+        errors.append([turn[2, 1], turn[0, 2], turn[1, 0], *(reference - row)[9:15], *biases[-1]])
+    scale = np.sqrt(np.outer(Q.diagonal(), Q.diagonal()))
+    np.testing.assert_allclose(np.cov(np.transpose(errors)) / scale, Q / scale, atol=0.1)
+
+
+@given(seeds)
+def test_the_track_table_is_a_dictionary_of_lists(seed):
+    rng = np.random.default_rng(seed)
+    observations, reference, stamp = table.TrackTable(2), {}, 0
+    for _ in range(6):
+        frames = []
+        for camera in rng.integers(0, 2, rng.integers(0, 4)):
+            ids, stamp = rng.permutation(np.arange(-3, 9))[: rng.integers(0, 9)], stamp + 1
+            frames.append(Frame(int(camera), float(stamp), ids, np.column_stack([ids, np.full(len(ids), stamp)]) * 1.0))
+            for number in ids:
+                reference.setdefault((camera, number), []).append(stamp)
+        observations.add(frames)
+        expiring = min(1, len(observations.frame_stamps))
+        found = {}
+        for track in observations.summarise(expiring, np.zeros((0, at.TAG_ROW), np.int64)):
+            own = slice(track[table.FIRST], track[table.FIRST] + track[table.COUNT])
+            key = tuple(observations.keys[own.start, :2])
+            found[key] = observations.frame_stamps[observations.keys[own, table.FRAME]].tolist()
+            assert observations.uv[own].tolist() == [[key[1], t] for t in found[key]]
+            if rng.random() < 0.3:
+                observations.spent[own] = True
+                assert reference.pop(key) == found.pop(key)
+        assert found == {key: stamps for key, stamps in reference.items() if stamps}
+        gone = observations.frame_stamps[:expiring].tolist()
+        reference = {key: [t for t in stamps if t not in gone] for key, stamps in reference.items()}

@@ -1,0 +1,67 @@
+import cv2
+import numpy as np
+import pytest
+from differences import numerical_jacobian
+
+from mimc_vins.errors import InputError
+from mimc_vins.geometry import lenses
+from mimc_vins.geometry.lenses import Lens
+
+RADTAN = Lens("radtan", (460, 455, 370, 245), (-0.28, 0.07, 2e-3, -1e-3))
+FISHEYE = Lens("equidistant", (190, 191, 370, 245), (0.004, 0.002, -0.002, 2e-4))
+LENSES = [RADTAN, FISHEYE]
+PIXELS = np.random.default_rng(0).uniform((20, 20), (700, 460), (50, 2))
+
+
+@pytest.mark.parametrize("lens", LENSES)
+def test_projection_undoes_unprojection(lens):
+    directions = lens.unproject(PIXELS)
+    np.testing.assert_allclose(np.linalg.norm(directions, axis=1), 1)
+    np.testing.assert_allclose(lens.project(2.5 * directions), PIXELS, atol=1e-6)
+
+
+@pytest.mark.parametrize("lens", LENSES)
+def test_jacobians_match_finite_differences(lens):
+    def pixel(error, point):
+        values = lens.values + error[3:]
+        return np.array(lenses.project(lens.code, values, tuple(point + error[:3]), np.zeros_like(J_lens))[1:3])
+
+    for point in 2 * lens.unproject([*PIXELS[:10], (370, 245)]):
+        J_lens = np.zeros((2, lenses.LENS_SIZE))
+        *_, du, dv = lenses.project(lens.code, lens.values, tuple(point), J_lens)
+        expected = numerical_jacobian(lambda error, point=point: pixel(error, point), 3 + lenses.LENS_SIZE)
+        np.testing.assert_allclose(np.hstack([[du, dv], J_lens]), expected, rtol=1e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize(("lens", "opencv"), [(RADTAN, cv2.projectPoints), (FISHEYE, cv2.fisheye.projectPoints)])
+def test_models_are_opencvs(lens, opencv):
+    fu, fv, pu, pv = lens.intrinsics
+    points = RADTAN.unproject(PIXELS)
+    K = np.array([[fu, 0, pu], [0, fv, pv], [0, 0, 1]])
+    expected = opencv(points[:, None], np.zeros(3), np.zeros(3), K, np.array(lens.distortion))[0].reshape(-1, 2)
+    np.testing.assert_allclose(lens.project(points), expected, atol=1e-8)
+
+
+def test_only_a_fisheye_sees_backwards():
+    behind = [[1.0, 0.0, -0.1]]
+    assert np.isnan(RADTAN.project(behind)).all()
+    np.testing.assert_allclose(FISHEYE.unproject(FISHEYE.project(behind)), behind / np.linalg.norm(behind), atol=1e-9)
+
+
+def test_a_direction_past_the_distortions_fold_has_no_pixel():
+    folding = Lens("radtan", (400, 400, 320, 240), (-0.4, 0.02, 0, 0))
+    assert np.isnan(folding.project([[1.5, 0, 1], [4.2, 0, 1]])).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("equidistnt", (1, 1, 1, 1)), "Did you mean equidistant"),
+        (("radtan", (1, 1, 1)), "needs 4 finite"),
+        (("radtan", (1, 1, 1, np.nan)), "needs 4 finite"),
+        (("radtan", (-1, 1, 1, 1)), "must be positive"),
+    ],
+)
+def test_a_bad_lens_is_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        Lens(*arguments)
