@@ -1,0 +1,47 @@
+"""Image files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mimc_vins.errors import InputError, OutputError
+from mimc_vins.formats.files import reading, require_file, writing
+from mimc_vins.geometry.small import Pixels
+
+_PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
+
+
+def read_image(path: Path, with_alpha: bool = False) -> Pixels:
+    """Grey pixels of 8 or 16 bits. `with_alpha` keeps the file's own channels instead."""
+    import cv2
+
+    require_file(path)
+    with reading(path):
+        data = path.read_bytes()
+    # The calibration is for the sensor's rows, whichever way up a viewer would show them.
+    flags = cv2.IMREAD_UNCHANGED if with_alpha else cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+    try:
+        pixels = None if _is_cut(data) else cv2.imdecode(np.frombuffer(data, np.uint8), flags)
+    except cv2.error:
+        pixels = None
+    if pixels is None:
+        raise InputError(f"{path}: this is no image, or it is damaged or cut short. Replace it.")
+    if pixels.dtype not in (np.uint8, np.uint16):
+        raise InputError(f"{path}: the pixels are {pixels.dtype}. Save the image with 8 or 16 unsigned bits.")
+    return pixels
+
+
+def write_png(path: Path, pixels: Pixels) -> None:
+    import cv2
+
+    if pixels.dtype not in (np.uint8, np.uint16):
+        raise OutputError(f"{path}: a PNG cannot hold {pixels.dtype} pixels. Convert them to uint8 or uint16.")
+    with writing(path):
+        path.write_bytes(cv2.imencode(".png", pixels)[1].tobytes())
+
+
+def _is_cut(data: bytes) -> bool:
+    """Decoders may fill in what is missing, or complain on the terminal."""
+    if data.startswith(_JPEG):
+        return data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda")  # No end of image follows the last scan.
+    return data.startswith(_PNG) and data.rfind(b"IEND") < 0

@@ -1,0 +1,107 @@
+"""The results folder of a run."""
+
+import contextlib
+import json
+import math
+from collections.abc import Mapping
+from io import FileIO
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from mimc_vins.errors import OutputError
+from mimc_vins.formats import columns, kalibr
+from mimc_vins.formats.files import replace_text, writing
+from mimc_vins.formats.stamps import seconds_text
+from mimc_vins.formats.trajectories import COVARIANCE_FILE, TRAJECTORY_FILE
+from mimc_vins.geometry import so3
+from mimc_vins.geometry.small import Array
+from mimc_vins.measurements import Estimate
+from mimc_vins.rig import Rig
+
+SUMMARY_FILE = "summary.json"
+RESULT_FILES = (TRAJECTORY_FILE, COVARIANCE_FILE, SUMMARY_FILE, kalibr.CAMERA_FILE, kalibr.IMU_FILE)
+
+_UPPER = np.triu_indices(6)
+_POSE = "%s" + " %.9f" * 7 + "\n"
+_COVARIANCE = "%s" + ",%.12e" * 21 + "\n"
+
+
+class ResultWriter:
+    """Writes results as a run goes. Whenever it stops, the two tables hold the same poses, in whole lines."""
+
+    def __init__(self, folder: str | Path, force: bool = False) -> None:
+        self.folder = Path(folder)
+        with writing(self.folder), contextlib.ExitStack() as stack:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            earlier = [name for name in RESULT_FILES if (self.folder / name).exists()]
+            if earlier and not force:
+                raise OutputError(
+                    f"{self.folder}: it already holds {', '.join(earlier)}. "
+                    "Choose another folder, or give --force to overwrite them."
+                )
+            # An earlier calibration stays until it is replaced, since it may be this run's input.
+            for name in (TRAJECTORY_FILE, COVARIANCE_FILE, SUMMARY_FILE):
+                (self.folder / name).unlink(missing_ok=True)
+            self._files = [stack.enter_context(FileIO(self.folder / name, "xb")) for name in RESULT_FILES[:2]]
+            self._append("# timestamp tx ty tz qx qy qz qw\n", f"#{columns.COVARIANCES.header}\n")
+            self._open = stack.pop_all()
+
+    def add(self, estimate: Estimate) -> None:
+        time, upper = seconds_text(int(estimate.t_ns)), estimate.covariance[_UPPER]
+        if not all(np.isfinite(part).all() for part in (estimate.R_world_imu, estimate.p_world_imu, upper)):
+            raise OutputError(f"The estimate at {time} s is not finite, so the results end before it.")
+        pose = (*estimate.p_world_imu.tolist(), *_q_xyzw(estimate.R_world_imu))
+        with writing(self.folder):
+            self._append(_POSE % (time, *pose), _COVARIANCE % (time, *upper.tolist()))
+
+    def write_rig(self, rig: Rig) -> None:
+        kalibr.write_rig(rig, self.folder)
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        """NumPy values and paths are converted, and a number that is not finite becomes null."""
+        replace_text(self.folder / SUMMARY_FILE, json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
+
+    def close(self) -> None:
+        with writing(self.folder):
+            self._open.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _append(self, *lines: str) -> None:
+        """One line to each table, or none to either if the disk fills or Ctrl-C comes in between."""
+        ends = [file.tell() for file in self._files]
+        try:
+            for file, line in zip(self._files, lines, strict=True):
+                rest = line.encode()
+                while rest:
+                    rest = rest[file.write(rest) :]
+        except BaseException:
+            for file, end in zip(self._files, ends, strict=True):
+                file.truncate(file.seek(end))
+            raise
+
+
+def _q_xyzw(R: Array) -> tuple[float, ...]:
+    # SciPy's conversion would cost more than all the rest of a line.
+    turn = so3.log(R.tolist())
+    angle = math.hypot(*turn)
+    ratio = math.sin(0.5 * angle) / angle if angle else 0.5
+    return (*(ratio * part for part in turn), math.cos(0.5 * angle))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value

@@ -1,0 +1,356 @@
+"""Delimited tables of timed rows, as people save them, read in large chunks and in time order."""
+
+import contextlib
+import csv
+import functools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats.columns import Column, Layout
+from mimc_vins.formats.files import last_lines, open_text
+from mimc_vins.formats.headers import Placed, place_columns
+from mimc_vins.formats.stamps import LATEST_NS, parse_stamp, scaled, seconds_text
+from mimc_vins.geometry.small import Array
+
+Rows = NDArray[np.void]
+"""A field for each column found, in the units used inside, and `line`."""
+
+MOST_DISORDER_NS = 2 * 10**9
+CHUNK_CHARACTERS = 1 << 18
+_SAMPLE_CHARACTERS = 1 << 16
+_SAMPLE_ROWS = 200
+_TYPES = {"stamp": np.int64, "integer": np.int64, "number": np.float64, "text": object}
+_SWAP_POINT_AND_COMMA = str.maketrans(".,", ",.")
+_NUMBER = re.compile(r"[-+\u2212]?([.,]?\d[\d.,]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a table's lines split into values. A delimiter of None is any white space."""
+
+    delimiter: str | None
+
+    @classmethod
+    def of(cls, lines: Sequence[str]) -> "Dialect":
+        # A comma may be a decimal one, so it counts only where there is no other delimiter.
+        found = [next((mark for mark in ";\t|," if mark in line.strip()), None) for line in reversed(lines)]
+        return cls(Counter(found).most_common(1)[0][0] if found else ",")
+
+    def split(self, line: str) -> list[str]:
+        """A line's values, without the empty ones at its end. A comment has none."""
+        if line.lstrip().startswith("#"):
+            return []
+        values = [value.strip() for value in self.fields(line.partition(" #")[0])]
+        while values and not values[-1]:
+            values.pop()
+        return values
+
+    def fields(self, line: str) -> list[str]:
+        if '"' in line and self.delimiter:
+            with contextlib.suppress(csv.Error):
+                return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+        return line.split(self.delimiter)
+
+
+class Table:
+    """One file. Making it reads only the start. `units` overrides the header's, by column name."""
+
+    def __init__(self, path: Path, layout: Layout, units: Mapping[str, str] | None = None) -> None:
+        self.path, self.layout = path, layout
+        self.survived: Counter[str] = Counter()
+        """The faults that the latest pass over the rows got past."""
+        lines = _first_lines(path)
+        self._dialect = _dialect(lines)
+        self._start = next((k for k, line in enumerate(lines) if self._is_data(line)), len(lines))
+        self._head = lines[self._start :]
+        sample = list(islice(filter(None, map(self._dialect.split, self._head)), _SAMPLE_ROWS))
+        self.is_empty = not sample
+        if self.is_empty:
+            self._require_only_header(lines)
+        self._width = Counter(map(len, sample)).most_common(1)[0][0] if sample else len(layout.columns)
+        above = [_labels(line, self._dialect) for line in lines[: self._start]] if sample else []
+        self._placed = place_columns(path, layout, above, self._width, units or {})
+        self._labels = above
+        self._dtype = np.dtype([("line", np.int64), *((p.column.name, _TYPES[p.column.kind]) for p in self._placed)])
+        sample = [values for values in sample if len(values) == self._width]
+        numbers = "".join(values[p.index] for values in sample for p in self._placed if p.column.kind != "text")
+        self._decimal_comma = "," in numbers and "." not in numbers
+        if sample:
+            self._check_time_unit()
+
+    def first_rows(self) -> Rows:
+        """The rows at the start of the file, in the file's order."""
+        return self._parse(self._head, self._start + 1, lenient=True)
+
+    def span_ns(self) -> tuple[int, int]:
+        """The first and last stamps, from the two ends of the file alone."""
+        tail = last_lines(self.path, _SAMPLE_CHARACTERS // 4)
+        ends = [self.first_rows(), self._parse(self._without_cut_line(tail)[0], 1, lenient=True)]
+        stamps = np.concatenate(ends)["timestamp"]
+        if not len(stamps):
+            self._parse(self._head, self._start + 1)
+        return int(stamps.min()), int(stamps.max())
+
+    def chunks(self) -> Iterator[Rows]:
+        """All rows by rising time, each once. Rows of one time are never split between chunks."""
+        self.survived = Counter()
+        held = np.empty(0, self._dtype)
+        for fresh in self._raw_chunks():
+            rows = self._ordered(np.concatenate([held, fresh]))
+            if len(rows):
+                ready = rows["timestamp"].searchsorted(rows["timestamp"][-1] - MOST_DISORDER_NS)
+                held = rows[ready:]
+                if ready:
+                    yield self._without_repeats(rows[:ready])
+        if len(held):
+            yield self._without_repeats(held)
+
+    def all_rows(self) -> Rows:
+        return np.concatenate([np.empty(0, self._dtype), *self.chunks()])
+
+    def error(self, line: int, complaint: str) -> InputError:
+        return InputError(f"{self.path}, line {line}: {complaint}")
+
+    def _is_data(self, line: str) -> bool:
+        values = self._dialect.split(line)
+        if len(values) > 2 and values == [str(k) for k in range(len(values))]:  # pandas's names for unnamed columns
+            return False
+        return 2 * sum(bool(_NUMBER.fullmatch(value)) for value in values) >= len(self.layout.columns)
+
+    def _require_only_header(self, lines: list[str]) -> None:
+        for number, line in enumerate(lines, 1):
+            if self._dialect.split(line) and not self.layout.find(_labels(line, self._dialect)):
+                raise self.error(number, f"{line[:60]!r} is no row of {self.layout.what}. Use: {self.layout.header}")
+
+    def _check_time_unit(self) -> None:
+        stamp, times = self._placed[0], set()
+        rows = (values for values in map(self._dialect.split, self._head) if len(values) == self._width)
+        texts = [self._plain(values[stamp.index]) for values in rows]
+        for text in islice(dict.fromkeys(texts), _SAMPLE_ROWS):
+            with contextlib.suppress(ValueError):
+                times.add(scaled(text, int(stamp.factor)))
+        if len(times) == 1 and len(texts) > 2 and (self.layout.key is None or "e" in texts[0].lower()):
+            raise self.error(
+                self._start + 1,
+                f"the first {len(texts)} rows all have the time {texts[0]}. "
+                "A spreadsheet may have rounded the stamps: export them again with all their digits.",
+            )
+        # The middle of the sample is proof against a stray stamp, and its mean step against bursts.
+        middle = sorted(times)[len(times) // 10 : len(times) - len(times) // 10]
+        if len(middle) > 1:
+            step_s = float(middle[-1] - middle[0]) / (len(middle) - 1) * 1e-9
+            if not self.layout.step_s[0] <= step_s <= self.layout.step_s[1]:
+                raise self.error(
+                    self._start + 1,
+                    f"read in {stamp.unit}, stamps such as {texts[0]} are {step_s:.3g} s apart, which cannot be. "
+                    "Name their unit in the header, as in `timestamp [us]`: s, ms, us or ns.",
+                )
+
+    def _raw_chunks(self) -> Iterator[Rows]:
+        number, newest = self._start + 1, -LATEST_NS
+        for lines in self._line_chunks():
+            rows = self._parse(lines, number)
+            number += len(lines)
+            if len(rows):
+                newest = self._check_order(rows, newest)
+                yield rows
+
+    def _line_chunks(self) -> Iterator[list[str]]:
+        with open_text(self.path) as file:
+            for _ in range(self._start):
+                file.readline()
+            text = file.read(CHUNK_CHARACTERS) + file.readline(CHUNK_CHARACTERS)
+            while following := file.read(CHUNK_CHARACTERS) + file.readline(CHUNK_CHARACTERS):
+                if len(following) < _SAMPLE_CHARACTERS:  # A cut line is judged by the ones before it.
+                    text += following
+                    continue
+                yield text.removesuffix("\n").split("\n")
+                text = following
+        lines, cut = self._without_cut_line(text.split("\n"))
+        self._count("last line cut short, left out", cut)
+        yield lines
+
+    def _without_cut_line(self, lines: list[str]) -> tuple[list[str], bool]:
+        """A recorder that is killed leaves part of a line, which may even end inside its last number."""
+        end = len(lines)
+        while end and not self._dialect.split(lines[end - 1]):
+            end -= 1
+        earlier = [values for values in map(self._dialect.split, lines[max(0, end - 50) : max(0, end - 1)]) if values]
+        if not earlier:
+            return lines[:end], False
+        last, unended = self._dialect.split(lines[end - 1]), end == len(lines)
+        cut = len(last) < self._width
+        if unended and len(last) == self._width:
+            usual, found = {_decimals(values[-1]) for values in earlier}, _decimals(last[-1])
+            cut = len(earlier) >= 5 and found < min(usual) and (len(usual) == 1 or found < 3)
+            cut = cut or not len(self._parse(lines[-1:], 1, lenient=True))
+        return lines[: end - cut], cut
+
+    def _parse(self, lines: list[str], first_number: int, lenient: bool = False) -> Rows:
+        """`lenient` passes over bad lines, which a full pass will report with their numbers."""
+        try:
+            rows = self._parse_at_once(lines)
+        except ValueError:
+            rows = self._parse_one_by_one(lines, lenient, first_number)
+        rows["line"] += first_number
+        for placed in self._placed:
+            if placed.column.kind == "number" and placed.factor != 1:
+                with np.errstate(over="ignore"):
+                    rows[placed.column.name] *= placed.factor
+        return rows
+
+    def _parse_at_once(self, lines: list[str]) -> Rows:
+        """NumPy's parser, for chunks that hold nothing but regular rows and empty lines."""
+        first = next((line for line in lines if line.strip()), "")
+        fields = self._dialect.fields(first)
+        if len(fields) != self._width or not first:
+            raise ValueError("irregular")
+        types: list[Any] = ["U1"] * self._width
+        converters: dict[int | str, Callable[[str], Any]] = {}
+        for placed in self._placed:
+            kind = placed.column.kind
+            types[placed.index] = _TYPES[kind]
+            plain_integer = placed.factor == 1 and fields[placed.index].strip().isdigit()
+            if kind == "text" or (self._decimal_comma if kind == "number" else not plain_integer):
+                converters[placed.index] = functools.partial(self._convert, placed)
+        dtype = [(str(k), kind) for k, kind in enumerate(types)]
+        parsed = np.loadtxt(
+            lines, dtype, comments=None, delimiter=self._dialect.delimiter, converters=converters, ndmin=1
+        )
+        rows = np.empty(len(parsed), self._dtype)
+        rows["line"] = np.arange(len(lines)) if len(lines) == len(rows) else np.flatnonzero([*map(str.strip, lines)])
+        for placed in self._placed:
+            rows[placed.column.name] = parsed[str(placed.index)]
+        if not -LATEST_NS < rows["timestamp"].min() <= rows["timestamp"].max() < LATEST_NS:
+            raise ValueError("out of range")
+        return rows
+
+    def _parse_one_by_one(self, lines: list[str], lenient: bool, first_number: int) -> Rows:
+        rows = []
+        for k, line in enumerate(lines):
+            if values := self._dialect.split(line):
+                try:
+                    rows.append((k, *self._parse_row(values)))
+                except ValueError as error:
+                    # Files that were joined end to end repeat their header.
+                    if not lenient and _labels(line, self._dialect) not in self._labels:
+                        raise self.error(first_number + k, f"{error}. Mend or remove the line.") from error
+        return np.array(rows, self._dtype)
+
+    def _parse_row(self, values: list[str]) -> Iterator[Any]:
+        if not max(placed.index for placed in self._placed) < len(values) <= self._width:
+            raise ValueError(f"there are {len(values)} values, where the other rows have {self._width}")
+        for placed in self._placed:
+            try:
+                yield self._convert(placed, values[placed.index])
+            except ValueError as error:
+                raise ValueError(f"the {placed.column.name} {values[placed.index][:40]!r} {error}") from error
+
+    def _convert(self, placed: Placed, text: str) -> Any:
+        kind = placed.column.kind
+        if kind == "stamp":
+            return parse_stamp(self._plain(text), int(placed.factor))
+        return _PARSERS[kind](text if kind == "text" else self._plain(text))
+
+    def _plain(self, number: str) -> str:
+        return (number.translate(_SWAP_POINT_AND_COMMA) if self._decimal_comma else number).replace("\u2212", "-")
+
+    def _check_order(self, rows: Rows, newest_ns: int) -> int:
+        stamps = rows["timestamp"]
+        newest = np.maximum(np.maximum.accumulate(stamps), newest_ns)
+        self._count("rows out of time order, sorted", np.count_nonzero(stamps < newest))
+        if len(late := np.flatnonzero(stamps < newest - MOST_DISORDER_NS)):
+            k = late[0]
+            raise self.error(
+                rows["line"][k],
+                f"the time goes back from {seconds_text(int(newest[k]))} s to {seconds_text(int(stamps[k]))} s. "
+                "Sort the rows by time, remove a stray stamp, or split the recording where its clock jumps.",
+            )
+        return int(newest[-1])
+
+    @staticmethod
+    def _ordered(rows: Rows) -> Rows:
+        stamps = rows["timestamp"]
+        return rows if (stamps[1:] >= stamps[:-1]).all() else rows[np.argsort(stamps, kind="stable")]
+
+    def _without_repeats(self, rows: Rows) -> Rows:
+        key = self.layout.key
+        order = np.lexsort((rows[key], rows["timestamp"])) if key else np.arange(len(rows))
+        same = np.diff(rows["timestamp"][order]) == 0
+        if key:
+            same &= np.diff(rows[key][order]) == 0
+        self._count(f"rows that repeat a stamp{f' and {key}' if key else ''}, left out", np.count_nonzero(same))
+        return np.delete(rows, order[1:][same]) if same.any() else rows
+
+    def _count(self, fault: str, count: Any) -> None:
+        if count:
+            self.survived[fault] += int(count)
+
+
+def stacked(rows: Rows, columns: Sequence[Column]) -> Array:
+    """Some of the rows' columns as one matrix."""
+    return np.column_stack([rows[column.name] for column in columns])
+
+
+def delimiter_of(path: Path) -> str | None:
+    """What separates the values in a file's first rows. None is white space."""
+    return _dialect(_first_lines(path)).delimiter
+
+
+def _dialect(lines: list[str]) -> Dialect:
+    return Dialect.of([line for line in lines if line.strip(" \t,;") and not line.startswith("#")][-20:])
+
+
+def _first_lines(path: Path) -> list[str]:
+    with open_text(path) as file:
+        lines = file.read(_SAMPLE_CHARACTERS).split("\n")
+        whole = not file.read(1)
+    if not whole and not any(line.strip() and not line.startswith("#") for line in lines[:-1]):
+        raise InputError(f"{path}: there is no row in the first {_SAMPLE_CHARACTERS:,} characters. Is it a table?")
+    return lines if whole else lines[:-1]
+
+
+def _labels(line: str, dialect: Dialect) -> list[str]:
+    """The names in a line above the rows, which may be a comment and need not share their delimiter."""
+    line = re.sub(r"^\s*(#|%|//)+", "", line)
+    if not dialect.delimiter or dialect.delimiter not in line:
+        dialect = Dialect.of([line])
+    if dialect.delimiter is None:
+        return re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?", line)
+    return dialect.split(line.replace("#", ""))
+
+
+def _decimals(text: str) -> int:
+    return len(text.replace(",", ".").partition(".")[2])
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError("is not a number") from None
+
+
+def _integer(text: str) -> int:
+    value = scaled(text, 1)
+    if not -(2**63) <= value < 2**63 or value != int(value):
+        raise ValueError("is not a whole number of at most 63 bits")
+    return int(value)
+
+
+def _text(text: str) -> str:
+    if not (name := text.strip().strip('"')):
+        raise ValueError("is empty")
+    return name
+
+
+_PARSERS: dict[str, Callable[[str], Any]] = {"number": _number, "integer": _integer, "text": _text}

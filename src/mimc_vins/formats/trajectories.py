@@ -1,0 +1,95 @@
+"""Trajectories and their covariances: TUM text files, and the ground truth of ASL folders."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats import columns, euroc
+from mimc_vins.formats.files import reading
+from mimc_vins.formats.tables import Rows, Table, delimiter_of, stacked
+from mimc_vins.formats.yaml_file import load_yaml
+from mimc_vins.geometry.se3 import invert
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.measurements import Trajectory
+
+TRUTH_FOLDERS = ("state_groundtruth_estimate0", "mocap0")
+TRAJECTORY_FILE, COVARIANCE_FILE = "trajectory.txt", "covariance.csv"
+
+
+def read_trajectory(path: str | Path) -> Trajectory:
+    """The poses in a TUM text file or an ASL csv, a recording's ground truth, or a results folder's trajectory."""
+    path = Path(path)
+    with reading(path):
+        if not path.is_dir():
+            return _read_poses(path)
+        if truth := find_truth(path):
+            return read_truth(truth)
+        if (path / TRAJECTORY_FILE).exists():
+            return _read_poses(path / TRAJECTORY_FILE)
+    raise InputError(f"{path}: it holds neither {TRUTH_FOLDERS[0]}/data.csv nor {TRAJECTORY_FILE}. Name the file.")
+
+
+def read_covariances(path: str | Path) -> tuple[Integers, Array]:
+    """The times (n,) and matrices (n, 6, 6) in a covariance.csv."""
+    table = Table(Path(path), columns.COVARIANCES)
+    rows = _finite_rows(table)
+    upper, matrices = np.triu_indices(6), np.empty((len(rows), 6, 6))
+    matrices[:, upper[0], upper[1]] = matrices[:, upper[1], upper[0]] = stacked(rows, table.layout.columns[1:])
+    return rows["timestamp"].copy(), matrices
+
+
+def find_truth(recording: Path) -> Path | None:
+    files = (root / name / "data.csv" for root in (recording / "mav0", recording) for name in TRUTH_FOLDERS)
+    with reading(recording):
+        return next((file for file in files if file.exists()), None)
+
+
+def read_truth(file: Path) -> Trajectory:
+    """A recording's truth as imu0's poses. A sensor.yaml next to it may say that it is another frame's."""
+    trajectory, description = _read_poses(file), file.with_name(euroc.FILE)
+    if not description.is_file() or "T_BS" not in (sensor := load_yaml(description)):
+        return trajectory
+    T_sensor_imu = invert(euroc.pose_in_imu0(sensor, euroc.imu0_beside(description)))
+    return trajectory if np.allclose(T_sensor_imu, np.eye(4), atol=1e-9) else _moved(trajectory, T_sensor_imu)
+
+
+def _moved(trajectory: Trajectory, T_sensor_imu: Array) -> Trajectory:
+    from scipy.spatial.transform import Rotation
+
+    R_world_sensor = Rotation.from_quat(trajectory.q_xyzw)
+    # The velocity is another point's, and the biases' frame is not stated.
+    return Trajectory(
+        trajectory.t_ns,
+        trajectory.p_world_imu + R_world_sensor.apply(T_sensor_imu[:3, 3]),
+        (R_world_sensor * Rotation.from_matrix(T_sensor_imu[:3, :3])).as_quat(),
+    )
+
+
+def _read_poses(path: Path) -> Trajectory:
+    asl = path.suffix.lower() == ".csv" or delimiter_of(path) == ","
+    table = Table(path, columns.ASL_POSES if asl else columns.TUM_POSES)
+    rows = _finite_rows(table)
+    if not len(rows):
+        raise InputError(f"{path}: there are no poses in it. Each row needs {table.layout.header}.")
+    q_xyzw = stacked(rows, columns.TUM_POSES.columns[4:])
+    lengths = np.linalg.norm(q_xyzw.clip(-1e9, 1e9), axis=1)
+    if len(bad := np.flatnonzero(np.abs(lengths - 1.0) > 0.02)):
+        raise table.error(
+            rows["line"][bad[0]],
+            f"the quaternion's length is {lengths[bad[0]]:.3g}, not 1. The columns should be {table.layout.header}.",
+        )
+    v, gyro_bias, accel_bias = (
+        stacked(rows, group) if group[0].name in (rows.dtype.names or ()) else None
+        for group in columns.ASL_POSES.optional
+    )
+    p = stacked(rows, columns.TUM_POSES.columns[1:4])
+    return Trajectory(rows["timestamp"].copy(), p, q_xyzw / lengths[:, None], v, gyro_bias, accel_bias)
+
+
+def _finite_rows(table: Table) -> Rows:
+    rows = table.all_rows()
+    for name in rows.dtype.names or ():
+        if len(bad := np.flatnonzero(~np.isfinite(rows[name]))):
+            raise table.error(rows["line"][bad[0]], f"the {name} is {rows[name][bad[0]]}. Mend or remove the line.")
+    return rows
