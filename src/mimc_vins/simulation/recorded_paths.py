@@ -18,8 +18,8 @@ _END_S = 1.0
 def recorded_path(poses: Trajectory, source: str, duration_s: float | None) -> tuple[Spline, int]:
     """The spline whose control poses are the trajectory, evenly resampled, and the stamp of its time zero."""
     t_s = (poses.t_ns - poses.t_ns[:1]) * 1e-9
-    if len(t_s) < 6 or t_s[-1] < 1.0:
-        raise InputError(f"{source}: {len(t_s)} poses make too short a path. Give at least 6 poses and 1 s.")
+    if len(t_s) < 8 or t_s[-1] < 1.0:
+        raise InputError(f"{source}: {len(t_s)} poses make too short a path. Give at least 8 poses and 1 s.")
     spacing_s = max(round(float(np.median(np.diff(t_s))), 3), _LEAST_SPACING_S)
     end_s = t_s[-1] if duration_s is None else min(t_s[-1], duration_s + 4 * spacing_s + 2 * _END_S)
     _refuse_gaps(t_s[: np.searchsorted(t_s, end_s) + 1], spacing_s, source)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.errors import InputError
+from mimc_vins.formats.rigs import load_rig
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
@@ -47,8 +48,6 @@ def _cycled(values: tuple[float, ...], index: int, otherwise: float = 0.0) -> fl
 
 
 def _users_rig(scenario: Scenario) -> Rig:
-    from mimc_vins.formats.rigs import load_rig
-
     rig = load_rig(*scenario.rig)
     if not rig.imus:
         raise InputError(f"{', '.join(map(str, scenario.rig))}: the rig has no IMU. Add Kalibr's imu.yaml to rig.")

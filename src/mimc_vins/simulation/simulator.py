@@ -12,6 +12,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.errors import InputError, suggest
+from mimc_vins.formats.asl_writer import write_asl
+from mimc_vins.formats.kalibr import write_rig
+from mimc_vins.formats.trajectories import read_trajectory
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks, Trajectory
 from mimc_vins.rig import MOST_SENSORS, Camera, Imu
@@ -70,14 +73,11 @@ class Simulation:
         sources += map(self._images if self.scenario.images else self._tracks, self.true_rig.cameras)
         return map(itemgetter(1), heapq.merge(*sources, key=itemgetter(0)))
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: str | Path) -> None:
         """Write an ASL folder with truth. The spoiled rig is at its top, and the true one in TRUE_RIG_FOLDER."""
-        from mimc_vins.formats.asl_writer import write_asl
-        from mimc_vins.formats.kalibr import write_rig
-
         write_asl(folder, self.measurements(), self.truth())
         write_rig(self.spoiled_rig, folder)
-        write_rig(self.true_rig, folder / TRUE_RIG_FOLDER)
+        write_rig(self.true_rig, Path(folder) / TRUE_RIG_FOLDER)
 
     def _check(self) -> None:
         rig, scenario = self.true_rig, self.scenario
@@ -130,8 +130,6 @@ def _path(scenario: Scenario) -> tuple[Spline, int, float]:
     if scenario.path in PATHS:
         duration_s = scenario.duration_s or _BUILT_IN_DURATION_S
         return built_in_path(scenario.path, duration_s, scenario.seed), _BUILT_IN_START_NS, duration_s
-    from mimc_vins.formats.trajectories import read_trajectory
-
     file = Path(scenario.path).expanduser()
     if not file.is_file():
         raise InputError(
