@@ -5,6 +5,7 @@ import numpy as np
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel
 from mimc_vins.tracking.patches import (
+    ROW,
     SAMPLE,
     SEEN,
     SIZE,
@@ -16,29 +17,41 @@ from mimc_vins.tracking.patches import (
     Warp,
     level_of,
     make_template,
-    normalise,
+    observe,
     product,
+    sample,
     sample_warped,
 )
 from mimc_vins.tracking.solving import solve
 
 _ITERATIONS = 6
 _ENOUGH_PX = 0.03
-_WARP_SIGMA = 0.02  # How much a warp's entries change between images, beyond what the gyro explains.
+_WARP_SIGMA = 0.05  # How much a warp's entries change between images, beyond what the gyro explains.
 _INDEPENDENT_PIXELS = 30  # in a patch's residual, which is smooth
 
 
 @kernel
-def refine(pixels: Bytes, levels: Integers, anchors: Floats, warps: Array, uv: Array, work: Floats) -> Array:
+def cut(pixels: Bytes, levels: Integers, anchors: Floats, slots: Integers, uv: Array, work: Floats) -> None:
+    """Keep the patches around `uv` in the given rows of `anchors`."""
+    for i in range(len(uv)):
+        sample(pixels, level_of(levels, 0), uv[i, 0], uv[i, 1], work)
+        for j in range(SIZE):
+            anchors[slots[i], j] = work[SAMPLE + j]
+
+
+@kernel
+def refine(
+    pixels: Bytes, levels: Integers, anchors: Floats, slots: Integers, uv: Array, warps: Array, work: Floats
+) -> Array:
     """Improve `uv` and `warps`, (n, 4), which take an anchor's offsets to the image. Returns the correlations."""
     correlations, hessian, system = np.empty(len(uv)), np.empty((6, 6)), np.empty((6, 8))
     for i in range(len(uv)):
         for j in range(SIZE):
-            work[SAMPLE, j] = anchors[i, j]
+            work[SAMPLE + j] = anchors[slots[i], j]
         make_template(work, 6)
         for j in range(6):
             for k in range(j, 6):
-                hessian[j, k] = product(work, SLOPES + j, SLOPES + k)
+                hessian[j, k] = product(work, SLOPES + j * ROW, SLOPES + k * ROW)
         warp = (warps[i, 0], warps[i, 1], warps[i, 2], warps[i, 3])
         uv[i, 0], uv[i, 1], warp, correlations[i] = _align(
             pixels, level_of(levels, 0), uv[i, 0], uv[i, 1], warp, hessian, system, work
@@ -58,8 +71,8 @@ def _align(
         system[j, 7] = 0.0
     for _ in range(_ITERATIONS):
         sample_warped(pixels, level, u, v, warp, work)
-        normalise(work, SEEN)
-        correlation = product(work, TEMPLATE, SEEN)
+        _, length = observe(work)
+        correlation = product(work, TEMPLATE, SEEN) / length
         # A plain corner looks the same at any scale, so the warp needs a prior. The residual sets its weight.
         prior = max(1.0 - correlation * correlation, 1e-3) / (_INDEPENDENT_PIXELS * _WARP_SIGMA**2)
         for j in range(6):
@@ -67,7 +80,7 @@ def _align(
             for k in range(j, 6):
                 system[j, k] = hessian[j, k]
             system[j, j] += stiffness
-            system[j, 6] = product(work, SLOPES + j, SEEN) - stiffness * system[j, 7]
+            system[j, 6] = product(work, SLOPES + j * ROW, SEEN) / length - stiffness * system[j, 7]
         solve(system, 6)
         for j in range(6):
             system[j, 7] += system[j, 6]

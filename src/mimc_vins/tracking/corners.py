@@ -8,10 +8,8 @@ from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel
 from mimc_vins.tracking.patches import (
     BELL,
-    SAMPLE,
-    SIZE,
+    MARGIN,
     Bytes,
-    Flags,
     Floats,
     level_of,
     make_template,
@@ -22,7 +20,8 @@ from mimc_vins.tracking.patches import (
 
 _STRIDE = 32
 LARGEST_CELL = _STRIDE - 6
-TILE_SIZE = 2 * _STRIDE * _STRIDE
+_SCORES = 2 * _STRIDE * _STRIDE  # Where they start in a tile, after its pixels.
+TILE_SIZE = _SCORES + _STRIDE * _STRIDE
 _CENTRE = 3 * _STRIDE + 3
 _QUANTISATION_NOISE = 0.5
 
@@ -39,29 +38,25 @@ def noise_level(grey: Bytes) -> float:
 
 
 @kernel
-def best_corners(grey: Bytes, usable: Flags, cells: Integers, side: int, tile: Bytes, found: Array) -> None:
-    """Fill `found` with the u, v and FAST score of the best usable pixel in each square cell, given by its top left.
+def best_corners(grey: Bytes, cells: Integers, side: int, tile: Bytes, found: Array) -> None:
+    """Fill `found` with the u, v and FAST score of the best pixel in each square cell, given by its top left.
 
     The score is the largest threshold that the pixel would pass, so no threshold has to be chosen beforehand.
-    `tile` is scratch, (2, TILE_SIZE).
+    `tile` is scratch of TILE_SIZE. Pixels too near the image's border for a patch are left out.
     """
     height, width = grey.shape
     for i in range(len(cells)):
-        left, top = max(cells[i, 0], 3), max(cells[i, 1], 3)
-        columns, rows = min(cells[i, 0] + side, width - 3) - left, min(cells[i, 1] + side, height - 3) - top
+        left, top = max(cells[i, 0], MARGIN), max(cells[i, 1], MARGIN)
+        columns, rows = min(cells[i, 0] + side, width - MARGIN) - left, min(cells[i, 1] + side, height - MARGIN) - top
         for row in range(rows + 6):
-            for column in range(columns + 6):
-                tile[0, row * _STRIDE + column] = grey[np.uint64(top - 3 + row), np.uint64(left - 3 + column)]
+            for k in range(columns + 6):
+                tile[np.uint64(row * _STRIDE + k)] = grey[np.uint64(top - 3 + row), np.uint64(left - 3 + k)]
         _score_tile(tile)
-        best = 0  # The score, then the place, in one number.
-        for row in range(rows):
-            for column in range(columns):
-                at = row * _STRIDE + column
-                best = max(
-                    best, (tile[1, at] * TILE_SIZE + at) * usable[np.uint64(top + row), np.uint64(left + column)]
-                )
-        at = best % TILE_SIZE
-        found[i, 0], found[i, 1], found[i, 2] = left + at % _STRIDE, top + at // _STRIDE, best // TILE_SIZE
+        best = np.uint32(0)  # The score, then the place, in one number.
+        for at in range(rows * _STRIDE):
+            best = max(best, np.uint32((tile[_SCORES + at] * _SCORES + at) * (at % _STRIDE < columns)))
+        found[i, 0], found[i, 1] = left + best % _STRIDE, top + best % _SCORES // _STRIDE
+        found[i, 2] = best // _SCORES
 
 
 @helper
@@ -71,15 +66,15 @@ def _score_tile(tile: Bytes) -> None:
     It is written out without branches or inner loops, so that one instruction serves a whole row of the tile.
     """
     for i in range(_CENTRE, _CENTRE + LARGEST_CELL * _STRIDE):
-        a, b = tile[0, i - 3 * _STRIDE], tile[0, i - 3 * _STRIDE + 1]
-        c, d = tile[0, i - 2 * _STRIDE + 2], tile[0, i - _STRIDE + 3]
-        e, f = tile[0, i + 3], tile[0, i + _STRIDE + 3]
-        g, h = tile[0, i + 2 * _STRIDE + 2], tile[0, i + 3 * _STRIDE + 1]
-        j, k = tile[0, i + 3 * _STRIDE], tile[0, i + 3 * _STRIDE - 1]
-        m, n = tile[0, i + 2 * _STRIDE - 2], tile[0, i + _STRIDE - 3]
-        p, q = tile[0, i - 3], tile[0, i - _STRIDE - 3]
-        r, s = tile[0, i - 2 * _STRIDE - 2], tile[0, i - 3 * _STRIDE - 1]
-        bounds = (tile[0, i], tile[0, i])
+        a, b = tile[i - 3 * _STRIDE], tile[i - 3 * _STRIDE + 1]
+        c, d = tile[i - 2 * _STRIDE + 2], tile[i - _STRIDE + 3]
+        e, f = tile[i + 3], tile[i + _STRIDE + 3]
+        g, h = tile[i + 2 * _STRIDE + 2], tile[i + 3 * _STRIDE + 1]
+        j, k = tile[i + 3 * _STRIDE], tile[i + 3 * _STRIDE - 1]
+        m, n = tile[i + 2 * _STRIDE - 2], tile[i + _STRIDE - 3]
+        p, q = tile[i - 3], tile[i - _STRIDE - 3]
+        r, s = tile[i - 2 * _STRIDE - 2], tile[i - 3 * _STRIDE - 1]
+        bounds = (tile[i], tile[i])
         bounds = _widen(bounds, a, (b, c, d, e, f, g, h, j), k)
         bounds = _widen(bounds, c, (d, e, f, g, h, j, k, m), n)
         bounds = _widen(bounds, e, (f, g, h, j, k, m, n, p), q)
@@ -88,7 +83,7 @@ def _score_tile(tile: Bytes) -> None:
         bounds = _widen(bounds, m, (n, p, q, r, s, a, b, c), d)
         bounds = _widen(bounds, p, (q, r, s, a, b, c, d, e), f)
         bounds = _widen(bounds, r, (s, a, b, c, d, e, f, g), h)
-        tile[1, i - _CENTRE] = max(np.uint8(bounds[0] - tile[0, i]), np.uint8(tile[0, i] - bounds[1]))
+        tile[_SCORES - _CENTRE + i] = max(np.uint8(bounds[0] - tile[i]), np.uint8(tile[i] - bounds[1]))
 
 
 @helper
@@ -98,16 +93,14 @@ def _widen(bounds: tuple[int, int], first: int, inner: tuple[int, ...], last: in
 
 
 @kernel
-def cut_patches(pixels: Bytes, levels: Integers, uv: Array, patches: Floats, texture: Array, work: Floats) -> None:
-    """Fill in the patch around each point, and its texture, (n, 3).
+def measure_texture(pixels: Bytes, levels: Integers, uv: Array, texture: Array, work: Floats) -> None:
+    """Fill `texture`, (n, 3), for the patches around some points.
 
-    That is the root-mean-square gradient along its weakest and its strongest direction, then its standard deviation.
+    It is the root-mean-square gradient in the weakest and in the strongest direction, then the standard deviation.
     """
     root_area = math.sqrt(product(work, BELL, BELL))
     for i in range(len(uv)):
         sample(pixels, level_of(levels, 0), uv[i, 0], uv[i, 1], work)
-        for j in range(SIZE):
-            patches[i, j] = work[SAMPLE, j]
         contrast = make_template(work, 2) / root_area
         xx, xy, yy = structure(work)
         mean, spread = 0.5 * (xx + yy), math.sqrt(0.25 * (xx - yy) * (xx - yy) + xy * xy)

@@ -6,12 +6,12 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import kernel
-from mimc_vins.tracking.corners import LARGEST_CELL, TILE_SIZE, best_corners, cut_patches, noise_level
+from mimc_vins.tracking.corners import LARGEST_CELL, TILE_SIZE, best_corners, measure_texture
 from mimc_vins.tracking.images import Pyramid
-from mimc_vins.tracking.patches import SIZE, Flags, Floats, workspace
+from mimc_vins.tracking.patches import Flags, workspace
 
-# In standard deviations of the noise, which alone has a gradient of 0.7 and a contrast of 1.
-_LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 3.0, 1.2, 2.5
+# In standard deviations of the raw noise. Smoothed, that noise alone has a gradient of 0.18 and a contrast of 0.38.
+_LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 1.5, 0.6, 1.5
 _LEAST_ROUNDNESS = 0.3  # The weakest gradient over the strongest. Below it, a corner is nearly an edge.
 _REGION_SPACINGS = 4
 
@@ -26,28 +26,24 @@ class Detector:
         self._side = min(round(self.spacing_px), LARGEST_CELL)
         rows, columns = (np.arange(0, length, self._side) for length in usable.shape)
         self._searchable = np.logical_or.reduceat(np.logical_or.reduceat(usable, rows, 0), columns, 1)
-        self._tile, self._work = np.zeros((2, TILE_SIZE), np.uint8), workspace()
+        self._tile, self._work = np.zeros(TILE_SIZE, np.uint8), workspace()
 
-    def detect(self, pyramid: Pyramid, uv_old: Array) -> tuple[Array, Floats]:
-        """The places and patches of the features to add to those at `uv_old`."""
-        noise = noise_level(pyramid.images[0])
-        cells = self._vacant_cells(uv_old)
+    def detect(self, pyramid: Pyramid, uv_old: Array, noise: float) -> Array:
+        """The places of the features to add to those at `uv_old`. `noise` is the raw image's, in grey levels."""
+        uv = self._corners(pyramid, self._vacant_cells(uv_old), _LEAST_SCORE * noise)
+        texture = np.empty((len(uv), 3))
+        measure_texture(pyramid.pixels, pyramid.levels, uv, texture, self._work)
+        weakest, strongest, contrast = texture.T
+        sound = weakest > np.maximum(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)
+        sound &= contrast > _LEAST_CONTRAST * noise
+        ranked = uv[sound][np.argsort(-weakest[sound], kind="stable")]
+        return ranked[self._spread(uv_old, ranked)]
+
+    def _corners(self, pyramid: Pyramid, cells: Integers, least_score: float) -> Array:
         found = np.empty((len(cells), 3))
-        best_corners(pyramid.images[0], self._usable, cells, self._side, self._tile, found)
-        uv = np.ascontiguousarray(found[found[:, 2] > _LEAST_SCORE * noise, :2])
-        patches, (weakest, strongest, contrast) = self.cut(pyramid, uv)
-        sound = (weakest > np.maximum(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)) & (
-            contrast > _LEAST_CONTRAST * noise
-        )
-        ranked = np.flatnonzero(sound)[np.argsort(-weakest[sound], kind="stable")]
-        chosen = ranked[self._spread(uv_old, uv[ranked])]
-        return uv[chosen], patches[chosen]
-
-    def cut(self, pyramid: Pyramid, uv: Array) -> tuple[Floats, Array]:
-        """The patches around some points, and their texture, (3, n), as `cut_patches` defines it."""
-        patches, texture = np.empty((len(uv), SIZE), np.float32), np.empty((len(uv), 3))
-        cut_patches(pyramid.pixels, pyramid.levels, uv, patches, texture, self._work)
-        return patches, texture.T
+        best_corners(pyramid.images[0], cells, self._side, self._tile, found)
+        u, v, _ = found.astype(np.intp).T
+        return np.ascontiguousarray(found[(found[:, 2] > least_score) & self._usable[v, u], :2])
 
     def _vacant_cells(self, uv_old: Array) -> Integers:
         vacant = self._searchable.copy()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.tracking.patches import Flags, Floats
+from mimc_vins.tracking.patches import Flags
 
 UPRIGHT = (1.0, 0.0, 0.0, 1.0)
 
@@ -18,15 +18,15 @@ class Features:
     uv: Array
     flow_px_s: Array
     """The last motion in the image, less what the gyro explained."""
-    anchors: Floats
-    """Patches from the images in which the features were found, or last renewed."""
+    slots: Integers
+    """Where the features' anchors are kept."""
     warps: Array
     """2x2 matrices, as rows of four, from offsets in the anchors to offsets in the newest image."""
 
     @classmethod
-    def fresh(cls, first_id: int, uv: Array, anchors: Floats) -> "Features":
+    def fresh(cls, first_id: int, uv: Array, slots: Integers) -> "Features":
         ids = first_id + np.arange(len(uv), dtype=np.int64)
-        return cls(ids, uv, np.zeros_like(uv), anchors, np.tile(UPRIGHT, (len(uv), 1)))
+        return cls(ids, uv, np.zeros_like(uv), slots, np.tile(UPRIGHT, (len(uv), 1)))
 
     def __len__(self) -> int:
         return len(self.ids)

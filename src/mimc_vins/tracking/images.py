@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from mimc_vins.errors import InputError
 from mimc_vins.geometry.small import Integers, Pixels
 from mimc_vins.rig import Camera
-from mimc_vins.tracking.patches import RADIUS, Bytes
+from mimc_vins.tracking.patches import MARGIN, SIDE, Bytes
 
 _COLOURS = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}
 _LENS_STEP_PX = 4
@@ -21,7 +21,7 @@ class Pyramid:
 
     def __init__(self, width: int, height: int) -> None:
         rows = [(0, width, height)]
-        while min(width, height) >= 8 * RADIUS:
+        while min(width, height) >= 3 * SIDE:
             start, width, height = rows[-1][0] + width * height, (width + 1) // 2, (height + 1) // 2
             rows.append((start, width, height))
         self.levels: Integers = np.array(rows, np.int64)
@@ -29,7 +29,8 @@ class Pyramid:
         self.images = [self.pixels[start : start + w * h].reshape(h, w) for start, w, h in rows]
 
     def fill(self, grey: Bytes) -> None:
-        np.copyto(self.images[0], grey)
+        # Slight smoothing makes interpolation and gradients truer, and patches less sensitive to noise and motion blur.
+        cv2.GaussianBlur(grey, (3, 3), 0, self.images[0])
         for fine, coarse in zip(self.images, self.images[1:], strict=False):
             cv2.pyrDown(fine, coarse)
 
@@ -51,7 +52,7 @@ def usable_pixels(camera: Camera) -> NDArray[np.bool_]:
     clear = reached.repeat(_LENS_STEP_PX, 0).repeat(_LENS_STEP_PX, 1)[: camera.height, : camera.width]
     if camera.mask is not None:
         clear = clear & (camera.mask != 0)
-    patch = np.ones((2 * RADIUS + 3, 2 * RADIUS + 3), np.uint8)
+    patch = np.ones((2 * MARGIN + 1, 2 * MARGIN + 1), np.uint8)
     return cv2.erode(clear.astype(np.uint8), patch, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)) != 0
 
 

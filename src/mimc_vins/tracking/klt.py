@@ -7,19 +7,21 @@ from mimc_vins.jit import helper, kernel
 from mimc_vins.tracking.patches import (
     BELL,
     RADIUS,
+    ROW,
     SEEN,
     SLOPES,
     SPAN,
     TEMPLATE,
     WEIGHTS,
     Bytes,
+    Flags,
     Floats,
     Level,
     X,
     Y,
     level_of,
     make_template,
-    normalise,
+    observe,
     product,
     sample,
     sample_warped,
@@ -27,27 +29,36 @@ from mimc_vins.tracking.patches import (
 )
 
 _ITERATIONS = 10
-_FINE_STEP_PX, _COARSE_STEP_PX = 0.03, 0.25
+_FINE_STEP_PX, _COARSE_STEP_PX = 0.1, 0.3
 _LEAST_COARSE_CORRELATION = 0.5
 _NEGLIGIBLE_WARP = 0.3 / RADIUS  # Moves the patch's edge by 0.3 pixels.
 
 
 @kernel
 def follow(
-    before: Bytes, now: Bytes, levels: Integers, uv_before: Array, warps: Array, uv: Array, work: Floats
-) -> Array:
-    """Move each guess in `uv` to where its feature now lies, and return the correlations of the patches.
+    before: Bytes,
+    now: Bytes,
+    levels: Integers,
+    uv_before: Array,
+    warps: Array,
+    guesses: Array,
+    which: Flags,
+    uv: Array,
+    correlations: Array,
+    work: Floats,
+) -> None:
+    """Search for some features from guessed places. Where that beats `correlations`, update those and `uv`.
 
-    `warps`, (n, 4), take small offsets in the image before to offsets now. A guess far outside scores zero.
+    `warps`, (n, 4), take small offsets in the image before to offsets now. A guess far outside the image is skipped.
     """
-    correlations = np.empty(len(uv))
     for i in range(len(uv)):
-        u, v, correlation = uv[i, 0], uv[i, 1], 0.0
+        u, v, correlation = guesses[i, 0], guesses[i, 1], 0.0
         a, b, c, d = warps[i, 0], warps[i, 1], warps[i, 2], warps[i, 3]
         area = a * d - b * c
-        upright = max(max(abs(a - 1.0), abs(d - 1.0)), max(abs(b), abs(c))) < _NEGLIGIBLE_WARP
-        near = abs(u / levels[0, 1] - 0.5) < 0.6 and abs(v / levels[0, 2] - 0.5) < 0.6 and 0.1 < area < 10.0
-        for k in range(len(levels) - 1 if near else -1, -1, -1):
+        if not (which[i] and abs(u / levels[0, 1] - 0.5) < 0.6 and abs(v / levels[0, 2] - 0.5) < 0.6 and area > 0.1):
+            continue
+        upright = max(abs(a - 1.0), abs(b), abs(c), abs(d - 1.0)) < _NEGLIGIBLE_WARP
+        for k in range(len(levels) - 1, -1, -1):
             level, shrink = level_of(levels, k), 1.0 / (1 << k)
             x, y = uv_before[i, 0] * shrink, uv_before[i, 1] * shrink
             if upright:
@@ -56,16 +67,15 @@ def follow(
                 sample_warped(before, level, x, y, (d / area, -b / area, -c / area, a / area), work)
             _weigh_overlap(level, x, y, u * shrink, v * shrink, work)
             make_template(work, 2)
-            x, y, correlation = _align(
-                now, level, u * shrink, v * shrink, _COARSE_STEP_PX if k else _FINE_STEP_PX, work
-            )
+            enough_px = _COARSE_STEP_PX if k else _FINE_STEP_PX
+            x, y, correlation = _align(now, level, u * shrink, v * shrink, enough_px, work)
             # A coarse patch may span other objects or no texture. Then the finer levels do better without it.
             if correlation > _LEAST_COARSE_CORRELATION:
                 u, v = x / shrink, y / shrink
-        uv[i, 0], uv[i, 1], correlations[i] = u, v, correlation
+        if correlation > max(correlations[i], _LEAST_COARSE_CORRELATION):
+            uv[i, 0], uv[i, 1], correlations[i] = u, v, correlation
     for j in range(SPAN):
-        work[WEIGHTS, j] = work[BELL, j]
-    return correlations
+        work[WEIGHTS + j] = work[BELL + j]
 
 
 @helper
@@ -74,8 +84,8 @@ def _weigh_overlap(level: Level, x: float, y: float, u: float, v: float, work: F
     left, right = np.float32(-min(x, u)), np.float32(level[1] - 1 - max(x, u))
     top, bottom = np.float32(-min(y, v)), np.float32(level[2] - 1 - max(y, v))
     for i in range(SPAN):
-        inside = (work[X, i] >= left) & (work[X, i] <= right) & (work[Y, i] >= top) & (work[Y, i] <= bottom)
-        work[WEIGHTS, i] = work[BELL, i] * np.float32(inside)
+        inside = (work[X + i] >= left) & (work[X + i] <= right) & (work[Y + i] >= top) & (work[Y + i] <= bottom)
+        work[WEIGHTS + i] = work[BELL + i] * np.float32(inside)
 
 
 @helper
@@ -90,9 +100,9 @@ def _align(
     last_du = last_dv = correlation = 0.0
     for _ in range(_ITERATIONS):
         sample(pixels, level, u, v, work)
-        normalise(work, SEEN)
-        correlation = product(work, TEMPLATE, SEEN)
-        bx, by = product(work, SLOPES, SEEN), product(work, SLOPES + 1, SEEN)
+        _, length = observe(work)
+        correlation = product(work, TEMPLATE, SEEN) / length
+        bx, by = product(work, SLOPES, SEEN) / length, product(work, SLOPES + ROW, SEEN) / length
         du, dv = (xy * by - yy * bx) / determinant, (xy * bx - xx * by) / determinant
         if du * last_du + dv * last_dv < 0.0:  # Central differences understate fine texture, so steps overshoot.
             du, dv = 0.6 * du, 0.6 * dv

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from mimc_vins.geometry.small import Array, Pixels
+from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.measurements import Tracks
 from mimc_vins.rig import Camera
 from mimc_vins.settings import TrackerSettings
 from mimc_vins.tracking import anchors, epipolar, klt
+from mimc_vins.tracking.corners import noise_level
 from mimc_vins.tracking.detector import Detector
 from mimc_vins.tracking.features import UPRIGHT, Features
 from mimc_vins.tracking.images import Pyramid, to_grey, usable_pixels
@@ -15,14 +16,13 @@ from mimc_vins.tracking.patches import SIZE, Flags, workspace
 from mimc_vins.tracking.prediction import predict
 
 _LEAST_CORRELATION = 0.8
-_RETRY_LEVELS = 2
-_LEAST_ANCHOR_CORRELATION = 0.9
+_SURE_CORRELATION = 0.93
+_FINE_LEVELS = 2
+_LEAST_ANCHOR_CORRELATION = 0.8
 _MOST_ANCHOR_SHIFT_PX = 1.0
 _MOST_STRETCH = 1.4
 _CROWDED_SPACINGS = 0.4
 _REFILL_BELOW = 0.95
-_ANCHOR = True
-_END = False
 
 
 class Tracker:
@@ -35,7 +35,8 @@ class Tracker:
         self._detector = Detector(self._usable, settings.features)
         self._before, self._now = Pyramid(camera.width, camera.height), Pyramid(camera.width, camera.height)
         self._work = workspace()
-        self._features = Features.fresh(first_id, np.empty((0, 2)), np.empty((0, SIZE), np.float32))
+        self._features = Features.fresh(first_id, np.empty((0, 2)), np.empty(0, np.int64))
+        self._anchors = np.zeros((settings.features, SIZE), np.float32)
         self._t_ns, self._had_gyro = 0, False
 
     def track(self, t_ns: int, pixels: Pixels, R_now_before: Array | None) -> Tracks:
@@ -53,7 +54,7 @@ class Tracker:
         if len(self._features):
             self._advance(max((int(t_ns) - self._t_ns) * 1e-9, 1e-4), R_now_before)
         if len(self._features) < _REFILL_BELOW * self._most:
-            self._refill()
+            self._refill(noise_level(grey))
         self._t_ns, self._had_gyro = int(t_ns), R_now_before is not None
         return Tracks(self._camera.name, t_ns, self._features.ids, self._features.uv)
 
@@ -63,8 +64,7 @@ class Tracker:
         bearings_before, uv_turned, warps = predict(self._camera.lens, features.uv, R_now_before)
         features.uv, kept = self._follow(uv_turned, features.flow_px_s * interval_s, warps)
         features.warps = (warps.reshape(-1, 2, 2) @ features.warps.reshape(-1, 2, 2)).reshape(-1, 4)
-        if _ANCHOR:
-            kept &= self._anchor(kept)
+        kept[kept] = self._anchor(np.flatnonzero(kept))
         features.flow_px_s = (features.uv - uv_turned) / interval_s
         bearings = self._camera.lens.unproject(features.uv)
         kept &= self._is_usable(features.uv) & np.isfinite(bearings[:, 0] + bearings_before[:, 0])
@@ -76,39 +76,46 @@ class Tracker:
 
     def _follow(self, uv_turned: Array, flow_px: Array, warps: Array) -> tuple[Array, Flags]:
         """The features' places by KLT from the last image, and whether each was found."""
-        before, now, levels, uv_before = self._before.pixels, self._now.pixels, self._now.levels, self._features.uv
-        uv = uv_turned + flow_px
-        found = klt.follow(before, now, levels, uv_before, warps, uv, self._work) > _LEAST_CORRELATION
-        if not found.all():
-            # Coarse levels mislead beside a nearer object or a mask, so the second try starts from a neighbour's flow.
-            lost, flow_px = ~found, np.where(found[:, None], uv - uv_turned, 0.0)
-            borrow_flow(uv_before, flow_px, found)
-            again = (uv_turned + flow_px)[lost]
-            match = klt.follow(before, now, levels[:_RETRY_LEVELS], uv_before[lost], warps[lost], again, self._work)
-            uv[lost], found[lost] = again, match > _LEAST_CORRELATION
-        return uv, found & self._is_usable(uv)
+        before, now, levels, uv_before = self._before, self._now, self._now.levels, self._features.uv
+        uv, match = uv_turned.copy(), np.zeros(len(uv_turned))
 
-    def _anchor(self, found: Flags) -> Flags:
-        """Correct the drift of the features that were found, and say which may go on."""
-        features, chosen = self._features, np.flatnonzero(found)
-        uv, warps = features.uv[chosen], features.warps[chosen]
-        match = anchors.refine(self._now.pixels, self._now.levels, features.anchors[chosen], warps, uv, self._work)
-        shift_px = np.linalg.norm(uv - features.uv[chosen], axis=1)
+        def attempt(which: Flags, depth: int) -> None:
+            if which.any():
+                guess = uv_turned + flow_px
+                klt.follow(
+                    before.pixels, now.pixels, levels[:depth], uv_before, warps, guess, which, uv, match, self._work
+                )
+
+        attempt(np.ones(len(uv), np.bool_), _FINE_LEVELS)
+        if np.count_nonzero(match > _LEAST_CORRELATION) < 0.5 * len(uv):
+            match[:] = 0.0  # The prediction is bad, so what did match may be a repeat of the same pattern.
+        attempt(match < _SURE_CORRELATION, len(levels))
+        # Coarse levels mislead beside a nearer object or a mask, so the last try starts from a neighbour's flow.
+        flow_px = uv - uv_turned
+        borrow_flow(uv_before, flow_px, match > _LEAST_CORRELATION)
+        attempt(match <= _LEAST_CORRELATION, _FINE_LEVELS)
+        return uv, (match > _LEAST_CORRELATION) & self._is_usable(uv)
+
+    def _anchor(self, chosen: Integers) -> Flags:
+        """Correct the drift of the chosen features, and say which of them still look as they first did."""
+        features, now = self._features, self._now
+        slots, uv, warps = features.slots[chosen], features.uv[chosen], features.warps[chosen]
+        match = anchors.refine(now.pixels, now.levels, self._anchors, slots, uv, warps, self._work)
+        shift_px = np.hypot(*(uv - features.uv[chosen]).T)
         held = (match > _LEAST_ANCHOR_CORRELATION) & (shift_px < _MOST_ANCHOR_SHIFT_PX)
-        features.uv[chosen[held]], features.warps[chosen] = uv[held], warps
-        worn = chosen[~(held & (anchors.stretch(warps) < _MOST_STRETCH))]
-        features.anchors[worn], _ = self._detector.cut(self._now, features.uv[worn])
-        features.warps[worn] = UPRIGHT
-        alive = found.copy()
-        if _END:
-            alive[chosen[~held]] = False
-        return alive
+        worn = held & (anchors.stretch(warps) > _MOST_STRETCH)
+        anchors.cut(now.pixels, now.levels, self._anchors, slots[worn], uv[worn], self._work)
+        warps[worn] = UPRIGHT
+        features.uv[chosen], features.warps[chosen] = uv, warps
+        return held
 
-    def _refill(self) -> None:
-        fresh = Features.fresh(self._next_id, *self._detector.detect(self._now, self._features.uv))
-        features = self._features.joined(fresh)
+    def _refill(self, noise: float) -> None:
+        uv = self._detector.detect(self._now, self._features.uv, noise)
+        slots = np.flatnonzero(np.bincount(self._features.slots, minlength=self._most) == 0)[: len(uv)]
+        anchors.cut(self._now.pixels, self._now.levels, self._anchors, slots, uv, self._work)
+        features = self._features.joined(Features.fresh(self._next_id, uv, slots))
         borrow_flow(features.uv, features.flow_px_s, features.ids < self._next_id)
-        self._features, self._next_id = features, self._next_id + len(fresh)
+        self._features, self._next_id = features, self._next_id + len(uv)
 
     def _is_usable(self, uv: Array) -> Flags:
         # The image's border is never usable, so whatever lies outside or is NaN can be sent there.
