@@ -78,6 +78,11 @@ class Layout:
     def header(self) -> str:
         return ",".join([f"timestamp [{self.time_unit}]", *(column.name for column in self.columns[1:])])
 
+    def are_units(self, labels: Sequence[str]) -> bool:
+        known = {unit for column in self.columns for unit in column.units}
+        found = sum(_plain_unit(label.lower().lstrip("[(")) in known for label in labels)
+        return found > 1 and 2 * found > len(labels)
+
     def find(self, labels: Sequence[str]) -> dict[str, list[int]]:
         """For each column that the labels name, where they do."""
         places = {

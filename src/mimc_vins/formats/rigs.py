@@ -11,6 +11,7 @@ from mimc_vins.formats.yaml_file import Section, load_yaml
 from mimc_vins.rig import Camera, Imu, Rig
 
 _WANTED = "Kalibr's camchain-imucam.yaml and imu.yaml, or a sensor.yaml in each sensor's folder"
+_YAML = (".yaml", ".yml")
 _CALIBRATION_NAME = re.compile(r"cam|imu|calib", re.IGNORECASE)
 
 
@@ -53,7 +54,7 @@ def _euroc_files(folder: Path) -> list[Section]:
 
 def _kalibr_files(*folders: Path) -> list[Section]:
     """The Kalibr files among whatever else the folders hold."""
-    paths = [path for folder in folders for path in sorted(folder.glob("[!.]*")) if path.suffix in (".yaml", ".yml")]
+    paths = [path for folder in folders for path in sorted(folder.glob("[!.]*")) if path.suffix.lower() in _YAML]
     files = [file for path in paths if (file := _try_load(path)) and kalibr.sensor_blocks(file)]
     # Kalibr leaves its camera-only result next to the full one.
     complete = [file for file in files if not kalibr.lacks_imu_pose(file)]

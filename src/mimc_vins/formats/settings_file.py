@@ -18,10 +18,7 @@ def load_settings(config: str | Path | None = None, assignments: Sequence[str] =
         if dotted in origins:
             raise section.error(key, "is set twice. Remove one of the two.")
         changes[dotted], origins[dotted] = _with_path(dotted, section[key], section.path.parent), (section, key)
-    for assignment in assignments:
-        key, equals, value = (part.strip() for part in assignment.partition("="))
-        if not (key and equals):
-            raise InputError(f"{assignment!r} is no assignment. Write KEY=VALUE, such as filter.landmarks=25.")
+    for key, value in map(split_assignment, assignments):
         changes[key] = None if value in ("", "null") else _with_path(key, value, Path())
         origins.pop(key, None)
     try:
@@ -32,6 +29,13 @@ def load_settings(config: str | Path | None = None, assignments: Sequence[str] =
             if _complaint(dotted, changes[dotted]) == str(error):
                 raise InputError(f"{section.place(key)}: {error}") from error
         raise
+
+
+def split_assignment(assignment: str) -> tuple[str, str]:
+    key, equals, value = (part.strip() for part in assignment.partition("="))
+    if not (key and equals):
+        raise InputError(f"{assignment!r} is no assignment. Write KEY=VALUE, such as filter.landmarks=25.")
+    return key, value
 
 
 def _leaves(section: Section) -> Iterator[tuple[Section, str]]:

@@ -1,64 +1,31 @@
 """Delimited tables of timed rows, as people save them, read in large chunks and in time order."""
 
 import contextlib
-import csv
 import functools
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.columns import Column, Layout
+from mimc_vins.formats.dialect import Dialect
 from mimc_vins.formats.files import last_lines, open_text
 from mimc_vins.formats.headers import Placed, place_columns
-from mimc_vins.formats.stamps import LATEST_NS, parse_stamp, scaled, seconds_text
+from mimc_vins.formats.stamps import LATEST_NS, parse_stamp, scaled
+from mimc_vins.formats.time_order import Rows, in_time_order
 from mimc_vins.geometry.small import Array
 
-Rows = NDArray[np.void]
-"""A field for each column found, in the units used inside, and `line`."""
-
-MOST_DISORDER_NS = 2 * 10**9
 CHUNK_CHARACTERS = 1 << 18
 _SAMPLE_CHARACTERS = 1 << 16
 _SAMPLE_ROWS = 200
 _TYPES = {"stamp": np.int64, "integer": np.int64, "number": np.float64, "text": object}
 _SWAP_POINT_AND_COMMA = str.maketrans(".,", ",.")
 _NUMBER = re.compile(r"[-+\u2212]?([.,]?\d[\d.,]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """How a table's lines split into values. A delimiter of None is any white space."""
-
-    delimiter: str | None
-
-    @classmethod
-    def of(cls, lines: Sequence[str]) -> "Dialect":
-        # A comma may be a decimal one, so it counts only where there is no other delimiter.
-        found = [next((mark for mark in ";\t|," if mark in line.strip()), None) for line in reversed(lines)]
-        return cls(Counter(found).most_common(1)[0][0] if found else ",")
-
-    def split(self, line: str) -> list[str]:
-        """A line's values, without the empty ones at its end. A comment has none."""
-        if line.lstrip().startswith("#"):
-            return []
-        values = [value.strip() for value in self.fields(line.partition(" #")[0])]
-        while values and not values[-1]:
-            values.pop()
-        return values
-
-    def fields(self, line: str) -> list[str]:
-        if '"' in line and self.delimiter:
-            with contextlib.suppress(csv.Error):
-                return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-        return line.split(self.delimiter)
 
 
 class Table:
@@ -69,23 +36,20 @@ class Table:
         self.survived: Counter[str] = Counter()
         """The faults that the latest pass over the rows got past."""
         lines = _first_lines(path)
-        self._dialect = _dialect(lines)
+        self._dialect = Dialect.of(lines)
         self._start = next((k for k, line in enumerate(lines) if self._is_data(line)), len(lines))
         self._head = lines[self._start :]
         sample = list(islice(filter(None, map(self._dialect.split, self._head)), _SAMPLE_ROWS))
         self.is_empty = not sample
-        if self.is_empty:
-            self._require_only_header(lines)
         self._width = Counter(map(len, sample)).most_common(1)[0][0] if sample else len(layout.columns)
-        above = [_labels(line, self._dialect) for line in lines[: self._start]] if sample else []
-        self._placed = place_columns(path, layout, above, self._width, units or {})
-        self._labels = above
+        self._above = [self._labels(line) for line in lines[: self._start]]
+        self._check_above(lines[: self._start])
+        self._placed = place_columns(path, layout, self._above if sample else [], self._width, units or {})
         self._dtype = np.dtype([("line", np.int64), *((p.column.name, _TYPES[p.column.kind]) for p in self._placed)])
         sample = [values for values in sample if len(values) == self._width]
         numbers = "".join(values[p.index] for values in sample for p in self._placed if p.column.kind != "text")
         self._decimal_comma = "," in numbers and "." not in numbers
-        if sample:
-            self._check_time_unit()
+        self._check_time_unit()
 
     def first_rows(self) -> Rows:
         """The rows at the start of the file, in the file's order."""
@@ -93,26 +57,19 @@ class Table:
 
     def span_ns(self) -> tuple[int, int]:
         """The first and last stamps, from the two ends of the file alone."""
-        tail = last_lines(self.path, _SAMPLE_CHARACTERS // 4)
-        ends = [self.first_rows(), self._parse(self._without_cut_line(tail)[0], 1, lenient=True)]
-        stamps = np.concatenate(ends)["timestamp"]
-        if not len(stamps):
-            self._parse(self._head, self._start + 1)
-        return int(stamps.min()), int(stamps.max())
+        first = self.first_rows()
+        if not len(first):  # Read strictly, the first row says what is wrong with it.
+            first = self._parse(self._head, self._start + 1)
+        tail, _ = self._without_cut_line(last_lines(self.path, _SAMPLE_CHARACTERS // 4))
+        last = self._parse(tail, 1, lenient=True)
+        if not len(last):  # Spreadsheets may leave thousands of empty rows at the end.
+            last = deque(self.chunks(), maxlen=1)[0]
+        return int(first["timestamp"].min()), int(last["timestamp"].max())
 
     def chunks(self) -> Iterator[Rows]:
         """All rows by rising time, each once. Rows of one time are never split between chunks."""
         self.survived = Counter()
-        held = np.empty(0, self._dtype)
-        for fresh in self._raw_chunks():
-            rows = self._ordered(np.concatenate([held, fresh]))
-            if len(rows):
-                ready = rows["timestamp"].searchsorted(rows["timestamp"][-1] - MOST_DISORDER_NS)
-                held = rows[ready:]
-                if ready:
-                    yield self._without_repeats(rows[:ready])
-        if len(held):
-            yield self._without_repeats(held)
+        return in_time_order(self.path, self._raw_chunks(), self.layout.key, self.survived)
 
     def all_rows(self) -> Rows:
         return np.concatenate([np.empty(0, self._dtype), *self.chunks()])
@@ -126,10 +83,27 @@ class Table:
             return False
         return 2 * sum(bool(_NUMBER.fullmatch(value)) for value in values) >= len(self.layout.columns)
 
-    def _require_only_header(self, lines: list[str]) -> None:
-        for number, line in enumerate(lines, 1):
-            if self._dialect.split(line) and not self.layout.find(_labels(line, self._dialect)):
-                raise self.error(number, f"{line[:60]!r} is no row of {self.layout.what}. Use: {self.layout.header}")
+    def _labels(self, line: str) -> list[str]:
+        labels = self._dialect.labels(line)
+        # Any sentence splits into words, so words are names only if one of them is known.
+        return [] if Dialect.of([line.lstrip("#")]).delimiter is None and not self.layout.find(labels) else labels
+
+    def _is_header(self, line: str) -> bool:
+        """Files that were joined end to end repeat their header."""
+        return bool(labels := self._labels(line)) and labels in self._above
+
+    def _check_above(self, lines: list[str]) -> None:
+        """Only a title may be passed over. A spoiled first row, or a row of units, must not pass for one."""
+        named = [len(self.layout.find(labels)) >= 2 for labels in self._above]
+        for k, line in enumerate(lines):
+            values = self._dialect.split(line)
+            below_header = any(named[:k])
+            # With neither a header nor rows, the file is no table at all.
+            stray = len(values) > 1 if below_header else bool(values) and self.is_empty and not any(named)
+            if self.layout.are_units(self._above[k]):
+                raise self.error(k + 1, "units on a line of their own are not read. Put each after its name: t [ms].")
+            if stray and not named[k]:
+                raise self.error(k + 1, f"{line[:60]!r} is no row of {self.layout.header}. Mend or remove the line.")
 
     def _check_time_unit(self) -> None:
         stamp, times = self._placed[0], set()
@@ -156,13 +130,10 @@ class Table:
                 )
 
     def _raw_chunks(self) -> Iterator[Rows]:
-        number, newest = self._start + 1, -LATEST_NS
+        number = self._start + 1
         for lines in self._line_chunks():
-            rows = self._parse(lines, number)
+            yield self._parse(lines, number)
             number += len(lines)
-            if len(rows):
-                newest = self._check_order(rows, newest)
-                yield rows
 
     def _line_chunks(self) -> Iterator[list[str]]:
         with open_text(self.path) as file:
@@ -176,7 +147,8 @@ class Table:
                 yield text.removesuffix("\n").split("\n")
                 text = following
         lines, cut = self._without_cut_line(text.split("\n"))
-        self._count("last line cut short, left out", cut)
+        if cut:
+            self.survived["last line cut short, left out"] += 1
         yield lines
 
     def _without_cut_line(self, lines: list[str]) -> tuple[list[str], bool]:
@@ -239,15 +211,16 @@ class Table:
         for k, line in enumerate(lines):
             if values := self._dialect.split(line):
                 try:
-                    rows.append((k, *self._parse_row(values)))
+                    rows.append((k, *self._parse_row(line, values)))
                 except ValueError as error:
-                    # Files that were joined end to end repeat their header.
-                    if not lenient and _labels(line, self._dialect) not in self._labels:
+                    if not lenient and not self._is_header(line):
                         raise self.error(first_number + k, f"{error}. Mend or remove the line.") from error
         return np.array(rows, self._dtype)
 
-    def _parse_row(self, values: list[str]) -> Iterator[Any]:
-        if not max(placed.index for placed in self._placed) < len(values) <= self._width:
+    def _parse_row(self, line: str, values: list[str]) -> Iterator[Any]:
+        if len(values) < self._width <= len(self._dialect.fields(line)):
+            values = values + [""] * (self._width - len(values))
+        if len(values) != self._width:
             raise ValueError(f"there are {len(values)} values, where the other rows have {self._width}")
         for placed in self._placed:
             try:
@@ -264,37 +237,6 @@ class Table:
     def _plain(self, number: str) -> str:
         return (number.translate(_SWAP_POINT_AND_COMMA) if self._decimal_comma else number).replace("\u2212", "-")
 
-    def _check_order(self, rows: Rows, newest_ns: int) -> int:
-        stamps = rows["timestamp"]
-        newest = np.maximum(np.maximum.accumulate(stamps), newest_ns)
-        self._count("rows out of time order, sorted", np.count_nonzero(stamps < newest))
-        if len(late := np.flatnonzero(stamps < newest - MOST_DISORDER_NS)):
-            k = late[0]
-            raise self.error(
-                rows["line"][k],
-                f"the time goes back from {seconds_text(int(newest[k]))} s to {seconds_text(int(stamps[k]))} s. "
-                "Sort the rows by time, remove a stray stamp, or split the recording where its clock jumps.",
-            )
-        return int(newest[-1])
-
-    @staticmethod
-    def _ordered(rows: Rows) -> Rows:
-        stamps = rows["timestamp"]
-        return rows if (stamps[1:] >= stamps[:-1]).all() else rows[np.argsort(stamps, kind="stable")]
-
-    def _without_repeats(self, rows: Rows) -> Rows:
-        key = self.layout.key
-        order = np.lexsort((rows[key], rows["timestamp"])) if key else np.arange(len(rows))
-        same = np.diff(rows["timestamp"][order]) == 0
-        if key:
-            same &= np.diff(rows[key][order]) == 0
-        self._count(f"rows that repeat a stamp{f' and {key}' if key else ''}, left out", np.count_nonzero(same))
-        return np.delete(rows, order[1:][same]) if same.any() else rows
-
-    def _count(self, fault: str, count: Any) -> None:
-        if count:
-            self.survived[fault] += int(count)
-
 
 def stacked(rows: Rows, columns: Sequence[Column]) -> Array:
     """Some of the rows' columns as one matrix."""
@@ -303,11 +245,7 @@ def stacked(rows: Rows, columns: Sequence[Column]) -> Array:
 
 def delimiter_of(path: Path) -> str | None:
     """What separates the values in a file's first rows. None is white space."""
-    return _dialect(_first_lines(path)).delimiter
-
-
-def _dialect(lines: list[str]) -> Dialect:
-    return Dialect.of([line for line in lines if line.strip(" \t,;") and not line.startswith("#")][-20:])
+    return Dialect.of(_first_lines(path)).delimiter
 
 
 def _first_lines(path: Path) -> list[str]:
@@ -317,16 +255,6 @@ def _first_lines(path: Path) -> list[str]:
     if not whole and not any(line.strip() and not line.startswith("#") for line in lines[:-1]):
         raise InputError(f"{path}: there is no row in the first {_SAMPLE_CHARACTERS:,} characters. Is it a table?")
     return lines if whole else lines[:-1]
-
-
-def _labels(line: str, dialect: Dialect) -> list[str]:
-    """The names in a line above the rows, which may be a comment and need not share their delimiter."""
-    line = re.sub(r"^\s*(#|%|//)+", "", line)
-    if not dialect.delimiter or dialect.delimiter not in line:
-        dialect = Dialect.of([line])
-    if dialect.delimiter is None:
-        return re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?", line)
-    return dialect.split(line.replace("#", ""))
 
 
 def _decimals(text: str) -> int:

@@ -7,7 +7,8 @@ import numpy as np
 from mimc_vins.errors import InputError
 from mimc_vins.formats import columns, euroc
 from mimc_vins.formats.files import reading
-from mimc_vins.formats.tables import Rows, Table, delimiter_of, stacked
+from mimc_vins.formats.tables import Table, delimiter_of, stacked
+from mimc_vins.formats.time_order import Rows
 from mimc_vins.formats.yaml_file import load_yaml
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Integers
@@ -67,7 +68,8 @@ def _moved(trajectory: Trajectory, T_sensor_imu: Array) -> Trajectory:
 
 
 def _read_poses(path: Path) -> Trajectory:
-    asl = path.suffix.lower() == ".csv" or delimiter_of(path) == ","
+    delimiter = delimiter_of(path)
+    asl = delimiter == "," or (delimiter is not None and path.suffix.lower() == ".csv")
     table = Table(path, columns.ASL_POSES if asl else columns.TUM_POSES)
     rows = _finite_rows(table)
     if not len(rows):

@@ -137,7 +137,8 @@ def load_yaml(path: Path) -> Section:
     if require_file(path) > MOST_BYTES:
         raise InputError(f"{path}: a YAML file may have at most {MOST_BYTES:,} bytes. Is this the right file?")
     with open_text(path) as file:
-        node = _compose(path, _DIRECTIVE.sub("", file.read()))
+        # Text copied from a web page has no-break spaces, which look like indentation but are not.
+        node = _compose(path, _DIRECTIVE.sub("", file.read().replace("\u00a0", " ")))
     top = None if node is None else _Expansion(path).value(node, "", 1, 0)
     if top is None:
         return Section(path, "", 1)
