@@ -13,7 +13,7 @@ from mimc_vins.settings import FilterSettings
 
 def moved(state, error):
     other = copy.copy(state)
-    for name in ("imus", "cameras", "clones", "landmarks"):
+    for name in ("imus", "rest", "cameras", "clones", "landmarks"):
         setattr(other, name, getattr(state, name).copy())
     other.correct(np.r_[error, np.zeros(state.covariance.size - len(error))])
     return other
@@ -149,9 +149,10 @@ def test_moving_an_anchor(estimator):
 
 def test_standing_still(estimator):
     state = estimator.state
-    state.clones[:] = state.clones[0]
+    state.rest[:] = state.clones[state.clone_count - 1]
     rows = standstill.held_rows(state, 1e-3, 2e-3)
     expected = numerical_jacobian(
-        lambda e: -standstill.held_rows(moved(state, np.r_[np.zeros(rows.first), e]), 1e-3, 2e-3).residual, 12
+        lambda e: -standstill.held_rows(moved(state, np.r_[np.zeros(rows.first), e]), 1e-3, 2e-3).residual,
+        rows.H.shape[1],
     )
     assert_close(rows.H, expected, 1e-6)

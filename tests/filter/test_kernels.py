@@ -32,9 +32,9 @@ def test_the_update_is_kalmans(seed, count):
     rng = np.random.default_rng(seed)
     covariance, P = random_covariance(rng)
     tail_at = rng.choice([-1, covariance.landmark(0), covariance.landmark(2)], count)
-    rows = Rows(rng.normal(size=count), rng.normal(size=(count, 34)), 22, rng.normal(size=(count, 3)), tail_at)
+    rows = Rows(rng.normal(size=count), rng.normal(size=(count, 34)), 28, rng.normal(size=(count, 3)), tail_at)
     H = np.zeros((count, len(P)))
-    H[:, 22:56] = rows.H
+    H[:, 28:62] = rows.H
     for k in np.flatnonzero(tail_at >= 0):
         H[k, tail_at[k] : tail_at[k] + 3] = rows.tail[k]
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(count))
@@ -67,8 +67,8 @@ def test_assigning_is_a_linear_map(seed, target):
 def test_marginalising_keeps_the_rest():
     covariance, P = random_covariance(np.random.default_rng(0))
     covariance.marginalise(True, np.array([0, 2]))
-    before, after = np.r_[:38, 44:59, 62:65], np.r_[:50, 56:62]
-    assert covariance.size == 62
+    before, after = np.r_[:44, 50:65, 68:71], np.r_[:56, 62:68]
+    assert covariance.size == 68
     np.testing.assert_array_equal(covariance.P[np.ix_(after, after)], P[np.ix_(before, before)])
 
 

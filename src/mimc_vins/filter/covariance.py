@@ -1,4 +1,4 @@
-"""The covariance and its indices: IMUs, then cameras, then clones from the oldest, then landmarks."""
+"""The covariance and its indices: IMUs, the pose at which a rest began, cameras, clones from the oldest, landmarks."""
 
 import math
 from typing import NamedTuple
@@ -33,7 +33,8 @@ class Covariance:
     """A preallocated matrix whose first `size` rows and columns are in use. What is absent or fixed has zeros."""
 
     def __init__(self, imus: int, cameras: int, clones: int, landmarks: int) -> None:
-        self.cameras_at = imus * at.E_IMU
+        self.rest_at = imus * at.E_IMU
+        self.cameras_at = self.rest_at + at.E_CLONE
         self.clones_at = self.cameras_at + cameras * at.E_CAMERA
         self.landmarks_at = self.clones_at + clones * at.E_CLONE
         self.size = self.landmarks_at

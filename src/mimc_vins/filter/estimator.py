@@ -48,7 +48,7 @@ class Estimator:
         self.active: list[int] = []
         """The IMUs whose motion is in the state. The first is the base."""
         self.visual = VisualUpdate(len(rig.cameras), self.settings)
-        self.standstill = Standstill(len(rig.cameras))
+        self.standstill = Standstill(self.settings.pixel_noise)
         self.sound = True
 
     def start(self, start: Start) -> None:
@@ -62,28 +62,27 @@ class Estimator:
         self._propagate(start.imu, start.t)
         rigid_body.clone(state, start.imu, start.t)
         self._join_imus(start.t)
+        frames = self._take_frames(start.t)
+        self._hold_still(frames)
+        self.visual.observations.add(frames)
 
     def step(self, t: float) -> None:
         """Advance to the body time t, and use the images taken until then. The paper's Algorithm 1."""
-        state = self.state
         self._drop_imus(t)
         base, *others = self.active
-
         for imu in self.active:
             self._propagate(imu, t)
-        rigid_body.clone(state, base, t)
+        rigid_body.clone(self.state, base, t)
         if others:
-            self._update(rigid_body.constraint_rows(state, others))
+            self._update(rigid_body.constraint_rows(self.state, others))
         self._join_imus(t)
 
         frames = self._take_frames(t)
-        if self.settings.standstill and (held := self.standstill.rows(state, frames, base, self.visual.typical_rho)):
-            self._update(held)
-            self.visual.idle = 0
-        self._update(self.visual.rows(state, frames, base, self.inputs.imus[base]))
+        self._hold_still(frames)
+        self._update(self.visual.rows(self.state, frames, base, self.inputs.imus[base]))
 
-        self.visual.marginalise(state)
-        self.sound &= state.covariance.is_sound()
+        self.visual.marginalise(self.state)
+        self.sound &= self.state.covariance.is_sound()
 
     def pose(self, t: float) -> Pose:
         """The body's pose at a time not before the last step, from the base IMU. The state stays as it is."""
@@ -118,6 +117,13 @@ class Estimator:
         self.sound &= self.state.update(rows)
         if not self.settings.fej:
             self.state.forget_first_estimates()
+
+    def _hold_still(self, frames: list[Frame]) -> None:
+        if self.settings.standstill and (
+            rows := self.standstill.rows(self.state, frames, self.active[0], self.visual.typical_rho)
+        ):
+            self._update(rows)
+            self.visual.idle = 0
 
     def _drop_imus(self, t: float) -> None:
         """Marginalise the IMUs whose samples have ended. Clones are the body's, so any other can be the base."""

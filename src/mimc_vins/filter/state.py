@@ -14,6 +14,7 @@ class State:
 
     def __init__(self, imus: Array, cameras: Array, clones: int, landmarks: int) -> None:
         self.imus = imus
+        self.rest = np.zeros(at.CLONE_ROW)
         self.cameras = cameras
         self.clones = np.zeros((clones, at.CLONE_ROW))
         self.clone_times = np.zeros(clones)
@@ -43,12 +44,13 @@ class State:
 
     def correct(self, error: Array) -> None:
         """Move the mean by an error vector."""
-        _correct(self.imus, self.cameras, self.clones, self.landmarks[: self.landmark_count], error)
+        _correct(self.imus, self.rest, self.cameras, self.clones, self.landmarks[: self.landmark_count], error)
 
     def forget_first_estimates(self) -> None:
         """Evaluate the next Jacobians at the current estimates, as a plain EKF does."""
         self.imus[:, at.IMU_FIRST_P : at.IMU_FIRST_V + 3] = self.imus[:, at.P : at.IMU_V + 3]
         self.clones[:, at.CLONE_FIRST_P :] = self.clones[:, at.P : at.P + 3]
+        self.rest[at.CLONE_FIRST_P :] = self.rest[at.P : at.P + 3]
 
     def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
         """Drop every landmark not listed, and the oldest clone if asked. No kept landmark may be anchored in it."""
@@ -72,12 +74,14 @@ def _move(row: Array, start: int, error: Array, first: int, size: int) -> None:
 
 
 @kernel
-def _correct(imus: Array, cameras: Array, clones: Array, landmarks: Array, error: Array) -> None:
+def _correct(imus: Array, rest: Array, cameras: Array, clones: Array, landmarks: Array, error: Array) -> None:
     first = 0
     for i in range(len(imus)):
         _move(imus[i], at.R, error, first, at.E_MOTION)
         _move(imus[i], at.IMU_MOUNT_R, error, first + at.E_MOUNT_R, at.E_IMU - at.E_MOUNT_R)
         first += at.E_IMU
+    _move(rest, at.R, error, first, at.E_CLONE)
+    first += at.E_CLONE
     for i in range(len(cameras)):
         _move(cameras[i], at.R, error, first, at.E_CAMERA)
         first += at.E_CAMERA

@@ -71,7 +71,7 @@ class ImuFeed(Feed):
                 sound = (np.abs(readings) < LARGEST_READING).all(axis=1)
                 self.skipped["held values that are not finite, or absurd"] += int(np.count_nonzero(~sound))
                 stamps, readings = stamps[sound], readings[sound]
-            self.history.extend((stamps - self.origin_ns) * 1e-9, readings)
+            self.history.extend((stamps - self.origin_ns).astype(np.float64) * 1e-9, readings)
 
 
 class CameraFeed(Feed):

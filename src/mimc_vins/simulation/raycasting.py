@@ -9,9 +9,8 @@ import math
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Pixels, Vec3, apply, mat, step, vec
-from mimc_vins.jit import kernel
+from mimc_vins.jit import inlined, kernel
 from mimc_vins.rig import Camera
-from mimc_vins.simulation.inlining import inlined
 from mimc_vins.simulation.texture import level_of, sample
 from mimc_vins.simulation.world import TEXELS_PER_CELL, cast, is_filled
 

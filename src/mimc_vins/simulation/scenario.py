@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, ValidationError, field_validator, m
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.rig import MOST_SENSORS
 from mimc_vins.settings import Group, Positive
+from mimc_vins.simulation.built_in_paths import PATHS
 
 
 def _listed(value: Any) -> Any:
@@ -158,6 +159,11 @@ class Scenario(Group):
         """`dropouts`, parsed."""
         return [Silence.parse(span) for span in self.dropouts]
 
+    def located(self, folder: Path) -> "Scenario":
+        """The scenario of a file in a folder, with its relative paths made absolute."""
+        path = self.path if self.path in PATHS else str(_located(self.path, folder))
+        return self.changed({"path": path, "rig": [_located(str(file), folder) for file in self.rig]})
+
     def changed(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with some values replaced. Values may be text."""
         for key in changes:
@@ -175,3 +181,19 @@ class Scenario(Group):
             if problem["type"] == "missing":
                 cause = "It needs two values"
             raise InputError(f"The scenario's {key} cannot be {values[key]!r}: {cause}.") from error
+
+
+def _located(text: str, folder: Path) -> Path:
+    """Expand ${NAME} and ${NAME:-DEFAULT} from the environment."""
+
+    def value(match: re.Match[str]) -> str:
+        if given := os.environ.get(match[1]):
+            return str(Path(given).resolve())
+        if match[2] is None:
+            raise InputError(f"{text} needs the environment variable {match[1]}. Set it.")
+        return match[2]
+
+    path = (folder / Path(re.sub(r"\$\{(\w+)(?::-([^}]*))?\}", value, text)).expanduser()).resolve()
+    if not path.exists():
+        raise InputError(f"{text} leads to {path}, which does not exist. Check the path.")
+    return path

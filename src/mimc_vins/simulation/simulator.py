@@ -12,8 +12,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.errors import InputError, suggest
-from mimc_vins.formats.asl_writer import write_asl
-from mimc_vins.formats.kalibr import write_rig
 from mimc_vins.formats.trajectories import read_trajectory
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks, Trajectory
@@ -29,7 +27,6 @@ from mimc_vins.simulation.spline import Spline
 from mimc_vins.simulation.spoiling import spoiled_rig
 from mimc_vins.simulation.world import World, world_around
 
-TRUE_RIG_FOLDER = "true-rig"
 _BUILT_IN_DURATION_S = 60.0
 _BUILT_IN_START_NS = 1_700_000_000 * 10**9
 _BATCH_NS = 50_000_000
@@ -72,12 +69,6 @@ class Simulation:
         sources = [self._samples(imu) for imu in self.true_rig.imus]
         sources += map(self._images if self.scenario.images else self._tracks, self.true_rig.cameras)
         return map(itemgetter(1), heapq.merge(*sources, key=itemgetter(0)))
-
-    def write(self, folder: str | Path) -> None:
-        """Write an ASL folder with truth. The spoiled rig is at its top, and the true one in TRUE_RIG_FOLDER."""
-        write_asl(folder, self.measurements(), self.truth())
-        write_rig(self.spoiled_rig, folder)
-        write_rig(self.true_rig, Path(folder) / TRUE_RIG_FOLDER)
 
     def _check(self) -> None:
         rig, scenario = self.true_rig, self.scenario

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from mimc_vins.geometry.small import Pixels
-from mimc_vins.simulation.inlining import inlined
+from mimc_vins.jit import inlined
 from mimc_vins.simulation.streams import stream
 
 SIDE = 2048

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Pixels, Vec3
+from mimc_vins.jit import inlined
 from mimc_vins.rig import Rig
 from mimc_vins.simulation import texture
-from mimc_vins.simulation.inlining import inlined
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline
 from mimc_vins.simulation.streams import stream

@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.filter import layout as at
 from mimc_vins.filter import feature
-from mimc_vins.filter.linearisation import linearise
+from mimc_vins.filter import layout as at
 from mimc_vins.filter import tracks as table
 from mimc_vins.filter.calibration import camera_priors, state_from_rig
 from mimc_vins.filter.estimator import Start, place_motion
 from mimc_vins.filter.frame_poses import frame_poses
 from mimc_vins.filter.inputs import Frame, ImuHistory
+from mimc_vins.filter.linearisation import linearise
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.rigid_body import body_pose
 from mimc_vins.filter.tracks import TrackTable
+from mimc_vins.filter.visual import evenly
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array, Pixels
+from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 from mimc_vins.start.still import GAUGE_SIGMA, level
@@ -31,10 +32,11 @@ SCENE_RHO = 0.3  # 1/m, a first guess
 TILT_SIGMA, VELOCITY_SIGMA = 0.5, 10.0
 # The filter goes through the same images again, so it is handed only this share of what they told.
 HANDED_SHARE = 0.1
-OUTLIER_MISFIT = 4.0
+OUTLIER_MISFIT = 4.0  # mean squared residual
+# The best fit must beat a different one by this much, in units of the robust scale.
 MARGIN = 10.0
-FLOOR = 1.0
-SURE = 0.1
+# The most uncertainty to start with: in radians, and in m/s plus a share of the speed.
+SURE_TILT, SURE_VELOCITY, SURE_SHARE = 0.03, 0.02, 0.1
 VELOCITY, GYRO_BIAS = slice(at.E_V, at.E_GYRO_BIAS), slice(at.E_GYRO_BIAS, at.E_ACCEL_BIAS)
 
 
@@ -67,9 +69,7 @@ class MovingStart:
         self.first_cameras = self.state.cameras.copy()
         self.observations = TrackTable(len(rig.cameras))
         self.observations.add(frames)
-        tracks = self.observations.summarise(0, self.state.tags)
-        longest = np.argsort(-tracks[:, table.COUNT], kind="stable")
-        self.tracks = tracks[np.sort(_spread(longest, tracks[longest, table.COUNT]))]
+        self.tracks = _chosen(self.observations.summarise(0, self.state.tags))
 
         biases = [self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma]
         motion_sigmas = np.repeat([TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, *biases], [2, 4, 3, 3, 3])
@@ -91,7 +91,6 @@ class MovingStart:
         share = np.mean(best.misfits[:, 0] < OUTLIER_MISFIT * best.misfits[:, 1])
         margin = (self._cost(rival, scale) - self._cost(best, scale)) / scale
         apart = np.linalg.norm(rival.velocity - best.velocity) / (0.05 + best.speed)
-        self.report = (best.rho, best.typical_misfit(), share, margin, apart)
         if (
             best.typical_misfit() > 1.5 + patience
             or share < 0.7
@@ -191,10 +190,9 @@ class MovingStart:
         return np.linalg.inv(information + np.eye(len(information))) * np.outer(self.sigmas, self.sigmas)
 
     def _is_sure(self, fit: Fit, patience: float) -> bool:
-        variances = self._covariance(fit.information / max(fit.typical_misfit(), FLOOR)).diagonal()
+        variances = self._covariance(fit.information / max(fit.typical_misfit(), 1.0)).diagonal()
         tilt, velocity = math.sqrt(variances[:2].sum()), math.sqrt(variances[at.E_V : at.E_V + 3].sum())
-        self.report += (tilt, velocity, fit.speed)
-        return max(tilt / 0.03, velocity / (0.02 + SURE * fit.speed)) < 1.0 + 3.0 * patience
+        return max(tilt / SURE_TILT, velocity / (SURE_VELOCITY + SURE_SHARE * fit.speed)) < 1.0 + 3.0 * patience
 
     def _handed_over(self, fit: Fit) -> Start:
         covariance = self._covariance(HANDED_SHARE * fit.information)
@@ -202,11 +200,11 @@ class MovingStart:
         return Start(self.times[0], self.imu, motion, 0.5 * (covariance + covariance.T), self.state.cameras)
 
 
-def _spread(longest_first: Array, counts: Array) -> Array:
-    """At most MOST_TRACKS of the long tracks, taken evenly, so that every camera and image has some."""
-    enough = np.count_nonzero(counts >= LEAST_SIGHTINGS)
-    long = min(enough, max(MOST_TRACKS, np.count_nonzero(counts >= 0.4 * counts.max(initial=0))))
-    return longest_first[np.linspace(0, long - 1, min(long, MOST_TRACKS)).astype(np.int64)]
+def _chosen(tracks: Integers) -> Integers:
+    """At most MOST_TRACKS of the long tracks, taken evenly, so that every camera has some."""
+    lengths = np.sort(tracks[:, table.COUNT])[::-1]
+    long = min(0.4 * lengths[0], lengths[:MOST_TRACKS][-1]) if len(tracks) else 0
+    return tracks[evenly(np.flatnonzero(tracks[:, table.COUNT] >= max(long, LEAST_SIGHTINGS)), MOST_TRACKS)]
 
 
 def _moved(row: Array, error: Array) -> Array:

@@ -32,7 +32,9 @@ class Starter:
         begin = max((time for time in self.times if time <= t - 0.98 * SPAN), default=None)
         if begin is None or (imu := self._covering(begin, t)) is None:
             return None
-        if not looks_still([[frame for _, frame in own] for own in self._frames(begin, t)]):
+        if not looks_still(
+            [[frame for _, frame in own] for own in self._frames(begin, t)], self.settings.filter.pixel_noise
+        ):
             return None
         offset = self.rig.imus[imu].time_offset_s
         _, readings = self.inputs.imus[imu].between(begin - offset, t - offset)
@@ -50,8 +52,7 @@ class Starter:
         self._last_try = t
         patience = min(1.0, max(0.0, (t - self._first_try - PATIENT_FROM) / (PATIENT_UNTIL - PATIENT_FROM)))
         frames = [frame for time, frame in timed if time >= times[0] - 0.01]
-        self.last = MovingStart(self.rig, self.settings, imu, self.inputs.imus[imu], times, frames)
-        return self.last.solve(patience)
+        return MovingStart(self.rig, self.settings, imu, self.inputs.imus[imu], times, frames).solve(patience)
 
     def _covering(self, begin: float, end: float) -> int | None:
         """The first IMU whose samples span two body times."""

@@ -21,15 +21,15 @@ def level(up: Array) -> Array:
     return np.eye(3) + K + K @ K / (1.0 + z)
 
 
-def looks_still(frames: list[list[Frame]]) -> bool:
+def looks_still(frames: list[list[Frame]], pixel_noise: float) -> bool:
     """Whether every camera that can tell shows rest. The middle image exposes a motion that came back."""
     motions = [
-        coherent_motion(own[0], later)
+        coherent_motion(own[0], later, pixel_noise)
         for own in frames
         if own and own[-1].stamp - own[0].stamp > 0.7 * SPAN
         for later in (own[len(own) // 2], own[-1])
     ]
-    told = [motion for motion in motions if motion is not None]
+    told = [motion.certain for motion in motions if motion is not None]
     return bool(told) and max(told) <= STILL
 
 

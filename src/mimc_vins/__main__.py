@@ -1,0 +1,3 @@
+from mimc_vins.cli import main
+
+main()

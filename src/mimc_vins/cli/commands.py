@@ -1,0 +1,174 @@
+"""The commands and their arguments. Each imports its job only when it runs, which keeps --help quick."""
+
+import enum
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mimc_vins.errors import MimcError
+
+BAD_INPUT, NOT_TRACKING, INTERRUPTED = 2, 3, 130
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False, name="mimc"
+)
+
+
+class Start(enum.StrEnum):
+    auto = "auto"
+    truth = "truth"
+
+
+class Alignment(enum.StrEnum):
+    none = "none"
+    posyaw = "posyaw"
+    se3 = "se3"
+    sim3 = "sim3"
+
+
+Recording = Annotated[Path, typer.Argument(metavar="RECORDING", help="An ASL folder, with or without mav0.")]
+Rigs = Annotated[
+    list[Path] | None,
+    typer.Option("--rig", metavar="FILE", help="A calibration file. Several merge. Default: the recording's own."),
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of keys and values.")]
+Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one of those keys.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        typer.echo(f"mimc-vins {metadata.version('mimc-vins')}")
+        raise typer.Exit
+
+
+@app.callback()
+def mimc(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Visual-inertial odometry for any number of unsynchronised, roughly calibrated cameras and IMUs."""
+
+
+@app.command()
+def run(
+    recording: Recording,
+    rig: Rigs = None,
+    out: Out = Path("mimc-out"),
+    config: Config = None,
+    assignments: Assignments = None,
+    sensors: Annotated[str, typer.Option(metavar="NAMES", help="Use only these, as in imu0,cam0.")] = "",
+    start: Annotated[Start, typer.Option(help="Find the first state, or take it from the ground truth.")] = Start.auto,
+    force: Force = False,
+) -> None:
+    """Estimate a recording's trajectory, and refine its calibration."""
+    from mimc_vins.cli.console import watching
+    from mimc_vins.formats.settings_file import load_settings
+    from mimc_vins.jobs import run as job
+
+    names = [name.strip() for name in sensors.split(",") if name.strip()]
+    settings = load_settings(config, assignments or [])
+    with watching("Tracking") as watcher:
+        summary = job.run(job.RunJob(recording, out, rig or [], names, settings, start.value, force), watcher)
+    _conclude(summary, out)
+
+
+@app.command()
+def demo(out: Out = Path("mimc-demo"), force: Force = False) -> None:
+    """Render a rig of 3 IMUs and 3 rolling-shutter cameras, and track it from a spoiled calibration."""
+    from mimc_vins.cli.console import watching
+    from mimc_vins.jobs.demo import run_demo
+
+    with watching("Demo") as watcher:
+        summary, lines = run_demo(out, force, watcher)
+    _conclude(summary, out, lines)
+
+
+@app.command()
+def simulate(
+    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="The same as --out.")] = None,
+    out: Out = Path("mimc-sim"),
+    path: Annotated[str | None, typer.Option(help="walk, drone, car, stop-and-go, or a TUM file.")] = None,
+    rig: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Your own rig's calibration.")] = None,
+    imus: Annotated[int | None, typer.Option(help="IMUs in the built-in rig.")] = None,
+    cameras: Annotated[int | None, typer.Option(help="Cameras in the built-in rig.")] = None,
+    duration: Annotated[float | None, typer.Option(help="Seconds to simulate.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Seed of everything random.")] = None,
+    images: Annotated[bool, typer.Option("--images", help="Render images in place of tracks.")] = False,
+    config: Config = None,
+    assignments: Assignments = None,
+    force: Force = False,
+) -> None:
+    """Write a simulated recording with its truth, its true rig and a spoiled one."""
+    from mimc_vins.cli.console import watching
+    from mimc_vins.jobs.simulate import load_scenario, write_simulation
+
+    flags = {"path": path, "rig": rig, "imus": imus, "cameras": cameras, "duration_s": duration, "seed": seed}
+    scenario, out = load_scenario(config, flags | {"images": images or None}, assignments or []), folder or out
+    with watching("Simulating") as watcher:
+        simulation = write_simulation(scenario, out, force, watcher)
+    typer.echo(f"Wrote {simulation.duration_s:.1f} s of {', '.join(simulation.true_rig.names)} to {out}")
+
+
+@app.command("eval")
+def evaluate(
+    estimate: Annotated[Path, typer.Argument(metavar="ESTIMATE", help="A results folder, or a TUM file.")],
+    truth: Annotated[Path, typer.Argument(metavar="TRUTH", help="A recording, an ASL csv or a TUM file.")],
+    align: Annotated[Alignment, typer.Option(help="How the estimate is laid over the truth.")] = Alignment.posyaw,
+    covariance: Annotated[Path | None, typer.Option(metavar="FILE", help="For NEES. Default: the run's own.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Score a trajectory: ATE, RPE, NEES and coverage."""
+    import json
+
+    from mimc_vins.jobs.evaluate import evaluate_files
+    from mimc_vins.report.text import evaluation_lines
+
+    errors = evaluate_files(estimate, truth, covariance, align.value)
+    typer.echo(json.dumps(errors, indent=2) if as_json else "\n".join(evaluation_lines(errors)))
+
+
+@app.command()
+def study(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The study's YAML file.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: mimc-studies/ and the file's name.")] = None,
+    runs: Annotated[int | None, typer.Option(min=1, help="Runs a cell, in place of the file's number.")] = None,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Processes. Default: one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+) -> None:
+    """Run a Monte-Carlo study, or resume it, and write its tables and plots."""
+    from mimc_vins.cli.console import watching
+    from mimc_vins.jobs.study import run_study
+
+    out = out or Path("mimc-studies") / file.stem
+    with watching("Study") as watcher:
+        tables, complete = run_study(file, out, watcher, runs, jobs, scheduler)
+    typer.echo(f"{tables}\nResults: {out}")
+    if not complete:
+        typer.echo("Stopped early. The same command resumes it.")
+        raise typer.Exit(INTERRUPTED)
+
+
+def _conclude(summary: dict[str, Any], out: Path, more: Sequence[str] = ()) -> None:
+    from mimc_vins.report.text import run_lines
+
+    typer.echo("\n".join([*run_lines(summary), *more, f"Results: {out}"]))
+    if not summary["complete"]:
+        raise typer.Exit(INTERRUPTED)
+    if summary["status"] in ("starting", "lost"):
+        raise typer.Exit(NOT_TRACKING)
+
+
+def main() -> None:
+    try:
+        app()
+    except MimcError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(BAD_INPUT)

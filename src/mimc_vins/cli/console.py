@@ -1,0 +1,53 @@
+"""Progress, notes and Ctrl-C on the terminal."""
+
+import contextlib
+import signal
+from collections.abc import Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from mimc_vins.jit import on_first_compile
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.measurements import Event
+
+COMPILING = "Compiling the kernels. This takes up to a minute, and happens only once."
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class ConsoleWatcher(Watcher):
+    def __init__(self, progress: Progress, title: str) -> None:
+        self._progress, self._task = progress, progress.add_task(title, total=None)
+
+    def progress(self, done: float, total: float) -> None:
+        self._progress.update(self._task, completed=done, total=total)
+
+    def note(self, text: str) -> None:
+        self._progress.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+    def event(self, event: Event, t_s: float) -> None:
+        self.note(f"{t_s:8.2f} s  {event.sensor or 'odometry'}: {event.kind}. {event.detail}".rstrip())
+
+
+@contextlib.contextmanager
+def watching(title: str) -> Iterator[Watcher]:
+    """A progress bar on standard error. The first Ctrl-C asks the job to stop; the second interrupts it."""
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    progress = Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+    )
+    watcher = ConsoleWatcher(progress, title)
+
+    def stop(*_: object) -> None:
+        if watcher.stop_asked:
+            raise KeyboardInterrupt
+        watcher.stop_asked = True
+
+    handlers = {number: signal.signal(number, stop) for number in STOP_SIGNALS}
+    try:
+        with progress, on_first_compile(lambda: watcher.note(COMPILING)):
+            yield watcher
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

@@ -1,0 +1,46 @@
+"""The demo: a rendered recording, tracked from a spoiled calibration."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from mimc_vins.evaluation.calibration_errors import calibration_errors, typical_errors
+from mimc_vins.formats.rigs import load_rig
+from mimc_vins.jobs.run import RunJob, run
+from mimc_vins.jobs.simulate import write_simulation
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.simulation.scenario import Scenario
+
+SCENARIO = Scenario(
+    path="walk",
+    duration_s=24,
+    imus=3,
+    cameras=3,
+    resolution=(640, 480),
+    camera_rates_hz=(15, 13, 11),
+    readouts_s=(0.010, 0.015, 0.020),
+    zero_readouts=True,
+    images=True,
+)
+SHOWN = (
+    ("rotation_rad", "rotation", math.degrees(1), "degrees"),
+    ("position_m", "position", 1e3, "mm"),
+    ("time_offset_s", "time offset", 1e3, "ms"),
+    ("readout_s", "shutter readout", 1e3, "ms"),
+    ("intrinsics", "intrinsics", 1, "px"),
+)
+
+
+def run_demo(
+    out: Path, force: bool, watcher: Watcher, scenario: Scenario = SCENARIO
+) -> tuple[dict[str, Any], list[str]]:
+    """Returns the run's summary, and lines on how far the calibration improved."""
+    watcher.note(f"Rendering {scenario.duration_s:g} s of {scenario.imus} IMUs and {scenario.cameras} cameras.")
+    simulation = write_simulation(scenario, out / "recording", force, watcher)
+    watcher.note("Tracking it from a spoiled calibration.")
+    summary = run(RunJob(out / "recording", out, force=force), watcher)
+    before, after = (
+        typical_errors(calibration_errors(rig, simulation.true_rig)) for rig in (simulation.spoiled_rig, load_rig(out))
+    )
+    lines = [f"  {name:16}{before[key] * k:7.2f} to {after[key] * k:5.2f} {unit}" for key, name, k, unit in SHOWN]
+    return summary, ["The calibration's error, as a root mean square over the sensors, went from:", *lines]

@@ -1,0 +1,93 @@
+"""The main job: a recording in, a folder of results out."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats.results import ResultWriter
+from mimc_vins.jobs.sources import Source, open_source
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.measurements import Estimate, Event, ImuSamples, InertialState, Trajectory
+from mimc_vins.odometry.odometry import Odometry
+from mimc_vins.report.summary import Record, summarise
+from mimc_vins.settings import Settings
+
+
+@dataclass(frozen=True)
+class RunJob:
+    recording: Path
+    out: Path
+    rigs: Sequence[Path] = ()
+    sensors: Sequence[str] = ()
+    settings: Settings = field(default_factory=Settings)
+    start: Literal["auto", "truth"] = "auto"
+    force: bool = False
+
+
+def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
+    """Returns the summary. However the run ends, what it has found so far is written, whole."""
+    began = time.perf_counter()
+    source = open_source(job.recording, job.rigs, job.sensors, job.settings)
+    truth = _truth(source, job.start == "truth")
+    start = _true_start(source, truth) if truth is not None and job.start == "truth" else None
+    for note in source.notes:
+        watcher.note(note)
+    record = Record(job.recording, source.span_ns, job.start)
+    with Odometry(source.rig, job.settings, start) as odometry, ResultWriter(job.out, job.force) as writer:
+        try:
+            record.complete = _replay(source, odometry, writer, record, watcher)
+        finally:
+            record.wall_s = time.perf_counter() - began
+            record.warnings = source.recording.warnings + odometry.warnings
+            writer.close()
+            writer.write_rig(source.whole_rig.updated(odometry.rig))
+            summary = summarise(record, odometry, truth, job.out)
+            writer.write_summary(summary)
+    return summary
+
+
+def _replay(source: Source, odometry: Odometry, writer: ResultWriter, record: Record, watcher: Watcher) -> bool:
+    """Feed the recording to the odometry. False if the watcher stopped it."""
+
+    def take(outputs: list[Estimate | Event]) -> None:
+        for output in outputs:
+            record.add(output)
+            if isinstance(output, Estimate):
+                writer.add(output)
+            else:
+                watcher.event(output, record.seconds(output.t_ns))
+
+    duration = record.seconds(record.span_ns[1])
+    for measurement in source.recording.measurements(source.rig.names, source.offsets_s):
+        if watcher.stop_asked:
+            return False
+        take(odometry.feed(measurement))
+        if not isinstance(measurement, ImuSamples):
+            watcher.progress(record.seconds(measurement.t_ns), duration)
+    take(odometry.finish())
+    return True
+
+
+def _truth(source: Source, needed: bool) -> Trajectory | None:
+    """A run that does not start from the truth is not held up by a fault in it."""
+    try:
+        truth = source.recording.truth()
+    except InputError as error:
+        if needed:
+            raise
+        source.notes.append(f"The errors are not scored. {error}")
+        return None
+    if truth is None and needed:
+        raise InputError(f"{source.recording.path}: there is no ground truth to start from. Leave out --start truth.")
+    return truth
+
+
+def _true_start(source: Source, truth: Trajectory) -> InertialState:
+    """The first true state from when an IMU runs, and a camera is about to."""
+    spans = source.spans_ns
+    first_sample = min(spans[imu.name][0] for imu in source.rig.imus)
+    first_image = min(spans[camera.name][0] for camera in source.rig.cameras)
+    return truth.state_from(max(first_sample, first_image - 20_000_000))

@@ -1,0 +1,92 @@
+"""Opens a recording with its rig, and checks that the two belong together."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from mimc_vins.errors import InputError, suggest
+from mimc_vins.formats.masks import with_masks
+from mimc_vins.formats.recording import Recording, open_recording
+from mimc_vins.formats.rigs import load_rig
+from mimc_vins.rig import Rig
+from mimc_vins.settings import Settings
+
+
+class Source(NamedTuple):
+    recording: Recording
+    whole_rig: Rig
+    rig: Rig
+    """The sensors in use."""
+    notes: list[str]
+
+    @property
+    def offsets_s(self) -> dict[str, float]:
+        return {sensor.name: sensor.time_offset_s for sensor in self.rig.sensors}
+
+    @property
+    def spans_ns(self) -> dict[str, tuple[int, int]]:
+        """Each sensor's first and last time, in the body's clock."""
+        spans, offsets = self.recording.spans_ns, {name: round(s * 1e9) for name, s in self.offsets_s.items()}
+        return {name: (spans[name][0] + offset, spans[name][1] + offset) for name, offset in offsets.items()}
+
+    @property
+    def span_ns(self) -> tuple[int, int]:
+        firsts, lasts = zip(*self.spans_ns.values(), strict=True)
+        return min(firsts), max(lasts)
+
+
+def open_source(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], settings: Settings) -> Source:
+    """Without `sensors`, all that have both data and a calibration are used."""
+    recording = open_recording(path, settings)
+    rig = load_rig(*rig_files) if rig_files else recording.rig()
+    notes: list[str] = []
+    if rig_files and not (rig.imus and rig.cameras):
+        rig = _completed(rig, recording, notes)
+    for name in (*settings.imus, *settings.cameras):
+        if name not in rig.names:
+            raise InputError(f"A setting names {name}, which is not in the rig. {suggest(name, rig.names)}")
+    if sensors:
+        used = rig.select(sensors)
+        for name in used.names:
+            if name not in recording.sensors:
+                raise InputError(f"{path}: there is no data of {name}. It holds {', '.join(recording.sensors)}.")
+    else:
+        used = rig.select(name for name in rig.names if name in recording.sensors)
+        notes += [f"{name} is in the rig but has no data." for name in rig.names if name not in recording.sensors]
+        notes += [f"{name} is left out: it is not in the rig." for name in recording.sensors if name not in rig.names]
+    if not (used.imus and used.cameras):
+        raise InputError(
+            f"{path}: odometry needs an IMU and a camera, each with data and a calibration. The recording holds "
+            f"{', '.join(recording.sensors) or 'nothing'}, and the {'choice' if sensors else 'rig'} is "
+            f"{', '.join(sensors or rig.names)}. Check --rig and --sensors."
+        )
+    source = Source(recording, rig, with_masks(used, settings), notes)
+    _require_overlap(source)
+    return source
+
+
+def _completed(rig: Rig, recording: Recording, notes: list[str]) -> Rig:
+    """Take the kind of sensor that the rig files lack from the recording's own calibration, if it has one."""
+    try:
+        own = recording.rig()
+    except InputError as error:
+        lacking = "camera" if rig.imus else "IMU"
+        raise InputError(f"The --rig files hold no {lacking}. Add that file with another --rig. ({error})") from error
+    whole = Rig(rig.imus or own.imus, rig.cameras or own.cameras)
+    notes += [f"{name} has the recording's own calibration." for name in whole.names if name not in rig.names]
+    return whole
+
+
+def _require_overlap(source: Source) -> None:
+    """A sensor that shares no time with any of the other kind must be on another clock."""
+    spans, rig = source.spans_ns, source.rig
+    for own, others in ((rig.cameras, rig.imus), (rig.imus, rig.cameras)):
+        for sensor in own:
+            first, last = spans[sensor.name]
+            if not any(first <= spans[other.name][1] and spans[other.name][0] <= last for other in others):
+                other_first, other_last = spans[others[0].name]
+                raise InputError(
+                    f"{source.recording.path}: {sensor.name} runs from {first * 1e-9:.3f} to {last * 1e-9:.3f} s, and "
+                    f"{others[0].name} from {other_first * 1e-9:.3f} to {other_last * 1e-9:.3f} s, so they never "
+                    "overlap. Stamp both with one clock, or give the difference as a time offset in the rig."
+                )

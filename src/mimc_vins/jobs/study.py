@@ -1,0 +1,47 @@
+"""Runs what is left of a study, and writes its tables."""
+
+import contextlib
+from pathlib import Path
+
+from mimc_vins.formats.files import replace_text
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.report.study_files import study_files
+from mimc_vins.studies.journal import Journal, key_of
+from mimc_vins.studies.plan import load_study
+from mimc_vins.studies.workers import run_locally, run_on_cluster
+
+
+def run_study(
+    file: Path,
+    out: Path,
+    watcher: Watcher,
+    runs: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> tuple[str, bool]:
+    """Returns the tables as Markdown, and whether every run is done."""
+    study = load_study(file, runs)
+    journal = Journal(out)
+    keys = {cell: key_of(trial) for cell, trial in study.trials.items()}
+    # Run by run, so that a study stopped early has all its cells equally full.
+    cells = sorted(keys, key=lambda cell: cell.run)
+    left = {keys[cell]: study.trials[cell] for cell in cells if keys[cell] not in journal.results}
+    total = len(set(keys.values()))
+    if len(left) < total:
+        watcher.note(f"Resuming: {total - len(left)} of {total} runs are done.")
+    try:
+        if left:
+            watcher.progress(total - len(left), total)
+            work = run_on_cluster(left, scheduler) if scheduler else run_locally(left, jobs)
+            with contextlib.closing(work):
+                for done, (key, result) in enumerate(work, total - len(left) + 1):
+                    journal.add(key, result)
+                    watcher.progress(done, total)
+                    if watcher.stop_asked:
+                        break
+    finally:
+        results = {cell: journal.results[key] for cell, key in keys.items() if key in journal.results}
+        files = study_files(study, results)
+        for name, content in files.items() if results else ():
+            replace_text(out / name, content)
+    return files["tables.md"], len(results) == len(keys)

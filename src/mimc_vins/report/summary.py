@@ -1,0 +1,96 @@
+"""The content of summary.json."""
+
+import platform
+from collections import Counter
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mimc_vins.errors import InputError
+from mimc_vins.evaluation.metrics import evaluate
+from mimc_vins.formats.trajectories import read_covariances, read_trajectory
+from mimc_vins.measurements import Estimate, Event, Trajectory
+from mimc_vins.odometry.odometry import Odometry
+
+FORMAT = 1
+
+
+@dataclass
+class Record:
+    """What is noted while a run goes."""
+
+    recording: Path
+    span_ns: tuple[int, int]
+    start: str
+    complete: bool = False
+    wall_s: float = 0.0
+    poses: int = 0
+    first_pose_s: float | None = None
+    last_pose_s: float | None = None
+    events: list[Event] = field(default_factory=list)
+    warnings: Counter[str] = field(default_factory=Counter)
+
+    def seconds(self, t_ns: int) -> float:
+        """A time as seconds from the recording's start."""
+        return (t_ns - self.span_ns[0]) / 1e9
+
+    def add(self, output: Estimate | Event) -> None:
+        if isinstance(output, Event):
+            self.events.append(output)
+            return
+        self.poses += 1
+        self.last_pose_s = self.seconds(output.t_ns)
+        if self.first_pose_s is None:
+            self.first_pose_s = self.last_pose_s
+
+
+def summarise(record: Record, odometry: Odometry, truth: Trajectory | None, out: Path) -> dict[str, Any]:
+    """The summary of a run whose trajectory has been written to `out`."""
+    packages = ("mimc-vins", "numpy", "scipy", "numba")
+    summary = {
+        "format": FORMAT,
+        "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in packages},
+        "recording": str(record.recording),
+        "sensors": odometry.rig.names,
+        "start": record.start,
+        "status": odometry.status,
+        "complete": record.complete,
+        "start_ns": record.span_ns[0],
+        "duration_s": record.seconds(record.span_ns[1]),
+        "poses": record.poses,
+        "first_pose_s": record.first_pose_s,
+        "last_pose_s": record.last_pose_s,
+        "events": [
+            {"t": record.seconds(event.t_ns), "sensor": event.sensor, "kind": event.kind, "detail": event.detail}
+            for event in record.events
+        ],
+        "warnings": dict(record.warnings),
+        "calibration": _calibration(odometry),
+        "timing_s": odometry.timing_s | {"wall": record.wall_s},
+        "settings": odometry.settings.flat(),
+    }
+    if truth is not None and record.poses > 1:
+        estimate, (_, covariances) = read_trajectory(out / "trajectory.txt"), read_covariances(out / "covariance.csv")
+        try:
+            summary["errors"] = evaluate(estimate, truth, covariances, same_world=record.start == "truth")
+        except InputError as error:
+            summary["warnings"] = dict(record.warnings) | {f"The errors are not scored. {error}": 1}
+    return summary
+
+
+def _calibration(odometry: Odometry) -> dict[str, Any]:
+    """Each sensor's values, under Kalibr's names and in its signs, with their standard deviations."""
+    rig = odometry.rig
+    values: dict[str, dict[str, Any]] = {
+        imu.name: {"T_i_b": imu.T_imu_body.tolist(), "time_offset": imu.time_offset_s} for imu in rig.imus
+    }
+    for camera in rig.cameras:
+        values[camera.name] = {
+            "T_cam_imu": camera.T_cam_body.tolist(),
+            "timeshift_cam_imu": camera.time_offset_s,
+            "readout_s": camera.readout_s,
+            "intrinsics": list(camera.lens.intrinsics),
+            "distortion_coeffs": list(camera.lens.distortion),
+        }
+    return {name: values[name] | {"sigma": sigmas} for name, sigmas in odometry.calibration_sigmas.items()}

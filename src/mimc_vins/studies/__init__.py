@@ -1,0 +1,1 @@
+"""Monte-Carlo studies: a grid of simulated runs, and its tables."""

@@ -1,0 +1,107 @@
+"""One simulated run, scored."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from mimc_vins.errors import InputError, MimcError
+from mimc_vins.evaluation import metrics
+from mimc_vins.evaluation.alignment import Method, align
+from mimc_vins.evaluation.calibration_errors import calibration_errors
+from mimc_vins.jit import fingerprint
+from mimc_vins.measurements import Estimate, Event, Trajectory
+from mimc_vins.odometry.odometry import Odometry
+from mimc_vins.settings import Group, Settings
+from mimc_vins.simulation.scenario import Scenario
+from mimc_vins.simulation.simulator import Simulation
+
+# A run has diverged if its error passes either limit. The one in metres grows with the path's length.
+DIVERGED_DEGREES, DIVERGED_METRES, DIVERGED_SHARE = 10.0, 0.5, 0.02
+SAMPLE_EVERY_NS = 10**9  # the calibration's errors
+TRUE_START_NS = 50_000_000  # into the recording, when every IMU is running
+
+
+class Trial(Group):
+    """All that decides one run's result."""
+
+    scenario: Scenario
+    settings: Settings
+    sensors: tuple[str, ...] = ()
+    start: Literal["auto", "truth"] = "truth"
+    alignment: Method = "posyaw"
+
+
+def code_version() -> str:
+    """Changes whenever the code that a trial runs does."""
+    return fingerprint(Path(__file__))
+
+
+def run_trial(trial: Trial) -> dict[str, Any]:
+    """The run's figures, as plain values. A crash in the estimator is a result too; bad input is raised."""
+    simulation = Simulation(trial.scenario)
+    try:
+        return _scored(trial, simulation)
+    except MimcError:
+        raise
+    except Exception as error:
+        return {"diverged": f"crashed: {type(error).__name__}: {error}"}
+
+
+def _scored(trial: Trial, simulation: Simulation) -> dict[str, Any]:
+    rig, truth = simulation.spoiled_rig.select(trial.sensors or simulation.spoiled_rig.names), simulation.truth()
+    start = truth.state_from(simulation.start_ns + TRUE_START_NS) if trial.start == "truth" else None
+    outputs: list[Estimate | Event] = []
+    ratios, next_sample_ns, names = [], simulation.start_ns, set(rig.names)
+    with Odometry(rig, trial.settings, start) as odometry:
+        for measurement in simulation.measurements():
+            if measurement.sensor in names:
+                outputs += odometry.feed(measurement)
+            if outputs and outputs[-1].t_ns >= next_sample_ns:
+                next_sample_ns = outputs[-1].t_ns + SAMPLE_EVERY_NS
+                ratios += _errors_in_sigmas(odometry, simulation)
+        outputs += odometry.finish()
+
+    estimates = [output for output in outputs if isinstance(output, Estimate)]
+    events = [
+        {"t": (event.t_ns - simulation.start_ns) / 1e9, "sensor": event.sensor, "kind": event.kind}
+        for event in outputs
+        if isinstance(event, Event)
+    ]
+    estimate, covariances = Trajectory.of(estimates), np.array([one.covariance for one in estimates])
+    try:
+        result = metrics.evaluate(estimate, truth, covariances, trial.start == "truth", trial.alignment)
+    except InputError:
+        return {"diverged": "never started", "events": events}
+    pairs = metrics.pair(estimate, truth)
+    errors = metrics.pose_errors(pairs, align(pairs.p, pairs.p_true, trial.alignment))[:, 3:]
+    final = calibration_errors(odometry.rig, simulation.true_rig).values()
+    return result | {
+        "diverged": _divergence(result, odometry),
+        "events": events,
+        "longest_gap_s": float(np.diff(estimate.t_ns).max() / 1e9),
+        "largest_step_m": float(np.linalg.norm(np.diff(errors, axis=0), axis=1).max()),
+        "within_3_sigma": float(np.mean(np.abs(ratios) <= 3.0)) if ratios else None,
+        "time_offset_error_s": max(abs(float(own["time_offset_s"][0])) for own in final),
+        "readout_error_s": max(abs(float(own["readout_s"][0])) for own in final if "readout_s" in own),
+    }
+
+
+def _errors_in_sigmas(odometry: Odometry, simulation: Simulation) -> list[float]:
+    sigmas = odometry.calibration_sigmas
+    return [
+        float(error / sigma)
+        for name, kinds in calibration_errors(odometry.rig, simulation.true_rig).items()
+        for kind, errors in kinds.items()
+        for error, sigma in zip(errors, np.atleast_1d(sigmas[name][kind]), strict=True)
+        if sigma > 0
+    ]
+
+
+def _divergence(result: dict[str, Any], odometry: Odometry) -> str | None:
+    if odometry.status == "lost":
+        return "ended lost"
+    ate = result["ate"]
+    if ate["degrees"] > DIVERGED_DEGREES or ate["metres"] > DIVERGED_METRES + DIVERGED_SHARE * result["path_m"]:
+        return "error too large"
+    return None
