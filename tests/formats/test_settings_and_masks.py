@@ -82,9 +82,13 @@ def test_black_is_masked(tmp_path, name, white):
         (np.ones((64, 48), np.uint8), "cam0", "the mask is 48x64, but cam0 is 64x48"),
         (np.zeros((48, 64), np.uint8), "cam0", "all black"),
         (USABLE[..., None] * np.uint8([0, 0, 0, 255]), "cam0", "transparent"),
-        (np.ones((48, 64), np.uint8), "cam2", "the rig's cameras are: cam0, cam1"),
     ],
 )
 def test_a_mask_that_cannot_be_meant_is_refused(tmp_path, pixels, camera, complaint):
     with pytest.raises(InputError, match=complaint):
         masked(tmp_path / "m.png", pixels, camera)
+
+
+def test_the_mask_of_a_camera_left_out_is_not_read():
+    rig = with_masks(RIG.select(["cam0"]), load_settings(None, ["cam1.mask=gone.png"]))
+    assert [(camera.name, camera.mask) for camera in rig.cameras] == [("cam0", None)]

@@ -12,15 +12,9 @@ from mimc_vins.settings import Settings
 
 
 def with_masks(rig: Rig, settings: Settings) -> Rig:
-    """The rig with each `camN.mask` loaded. Call it before `Rig.select`: a mask for an absent camera is an error."""
-    cameras = {camera.name: camera for camera in rig.cameras}
-    for name, chosen in settings.cameras.items():
-        if chosen.mask is None:
-            continue
-        if name not in cameras:
-            raise InputError(f"{name}.mask is set, but the rig's cameras are: {', '.join(cameras) or 'none'}.")
-        cameras[name] = _masked(cameras[name], chosen.mask)
-    return Rig(rig.imus, tuple(cameras.values()))
+    """The rig with each `camN.mask` loaded. A mask for a camera that was left out of the rig is not read."""
+    paths = {name: chosen.mask for name, chosen in settings.cameras.items() if chosen.mask is not None}
+    return Rig(rig.imus, tuple(_masked(c, paths[c.name]) if c.name in paths else c for c in rig.cameras))
 
 
 def _masked(camera: Camera, path: Path) -> Camera:
