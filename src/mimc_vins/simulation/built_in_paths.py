@@ -7,8 +7,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.geometry.small import Array
-from mimc_vins.simulation.inertial import GRAVITY
-from mimc_vins.simulation.spline import Spline
+from mimc_vins.simulation.spline import GRAVITY, Spline
 from mimc_vins.simulation.streams import stream
 
 _SPACING_S = 0.05

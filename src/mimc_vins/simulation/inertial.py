@@ -8,10 +8,8 @@ from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Imu
 from mimc_vins.simulation.scenario import Scenario
-from mimc_vins.simulation.spline import Motion
+from mimc_vins.simulation.spline import GRAVITY, Motion
 from mimc_vins.simulation.streams import stream
-
-GRAVITY = 9.81
 
 
 def readings(imu: Imu, motion: Motion, scenario: Scenario) -> Array:

@@ -24,6 +24,8 @@ from mimc_vins.geometry.small import (
 )
 from mimc_vins.jit import helper, kernel
 
+GRAVITY = 9.81  # m/s^2
+
 # A knot is a control pose, then the move and the turn that lead to it from the one before.
 _ROTATION, _POSITION, _MOVE, _TURN = 0, 9, 12, 15
 _MOTION_SIZE = 24
