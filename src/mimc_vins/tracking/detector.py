@@ -11,7 +11,7 @@ from mimc_vins.tracking.images import Pyramid
 from mimc_vins.tracking.patches import Flags, workspace
 
 # In standard deviations of the raw noise. Smoothed, that noise alone has a gradient of 0.18 and a contrast of 0.38.
-_LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 1.5, 0.6, 1.5
+_LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 1.2, 0.45, 1.2
 _LEAST_ROUNDNESS = 0.3  # The weakest gradient over the strongest. Below it, a corner is nearly an edge.
 _REGION_SPACINGS = 4
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mimc_vins.geometry.small import ZERO, Array, Integers, Vec3, add, cross, dot, norm, scale, step, unit
+from mimc_vins.geometry.small import ZERO, Array, Integers, Vec3, add, cross, dot, norm, step, unit
 from mimc_vins.jit import helper, kernel
 from mimc_vins.tracking.patches import Flags
 from mimc_vins.tracking.solving import solve
@@ -17,11 +17,12 @@ Motion = tuple[Vec3, Vec3, Vec3]  # the direction of travel t, turn, skew
 
 _FEWEST = 12  # With fewer features, eight parameters fit anything.
 _TRIALS, _SAMPLE = 48, 6
-_FEWEST_TRIALS = 8
+_TRIALS_PER_OUTLIER_SHARE = 200  # With 20% outliers, 40 trials draw about ten clean samples.
+_PROMISING = 1.1  # A fit that costs less than this times the best so far is polished.
 _UNKNOWNS = 9  # t keeps three, and a prior holds its length.
 _TOLERANCE_PX = 1.0
 _TOLERANCE_OF_FLOW = 0.02  # Lens errors and a rolling shutter's other effects grow with the flow.
-_TURN_SIGMA, _SKEW_SIGMA = 0.05, 0.01
+_TURN_SIGMA, _SKEW_SIGMA = 0.1, 0.01  # radians
 
 
 def consistent(
@@ -47,22 +48,28 @@ def _best_rotation(before: Array, now: Array) -> Array:
 
 @kernel
 def _search(pairs: Array, samples: Integers, everyone: Integers, errors: Array) -> None:
-    """RANSAC. Two pairs give t under the gyro's rotation, the rest of a sample mend the rotation, then all polish."""
+    """RANSAC. Two pairs give t under the gyro's rotation, and the whole sample then mends that rotation."""
     system = np.empty((_UNKNOWNS + 1, _UNKNOWNS + 1))
     best, lowest, needed = ((0.0, 0.0, 1.0), ZERO, ZERO), math.inf, float(_TRIALS)
+    lowest_rough = math.inf
     for trial in range(len(samples)):
         if trial >= needed:
             break
         t = cross(_normal(pairs, samples[trial, 0]), _normal(pairs, samples[trial, 1]))
         motion = (unit(add(t, (0.0, 0.0, 1e-15))), ZERO, ZERO)
-        for _ in range(3):
+        for _step in range(3):
             motion = _improve(pairs, samples[trial], motion, 0.0, system)
+        cost, _ = _judge(pairs, motion, errors)
+        if cost > _PROMISING * lowest_rough:
+            continue
+        # With little parallax a sample's fit is rough, and only polishing shows which one is right.
+        lowest_rough = min(cost, lowest_rough)
+        for iteration in range(3):
+            motion = _improve(pairs, everyone, motion, 1.0 + iteration, system)
         cost, share = _judge(pairs, motion, errors)
         if cost < lowest:
             best, lowest = motion, cost
-            needed = _FEWEST_TRIALS / max(math.pow(share, _SAMPLE), 1e-3)
-    for iteration in range(4):
-        best = _improve(pairs, everyone, best, 1.0 + iteration, system)
+            needed = _TRIALS_PER_OUTLIER_SHARE * (1.0 - share)
     _judge(pairs, best, errors)
 
 
@@ -73,8 +80,9 @@ def _normal(pairs: Array, i: int) -> Vec3:
 
 @helper
 def residual(pairs: Array, i: int, motion: Motion) -> tuple[float, Vec3, Vec3, float]:
-    """A pair's triple product, its gradients by t and by the turn, and the factor that makes it an error of 1 at
-    the pair's tolerance. The turn is small, so it is applied to first order.
+    """A pair's triple product, its gradients by t and by the turn, and the factor that takes it to tolerances.
+
+    A row of `pairs` is a, b, the height in the image and the tolerance. The turn is applied to first order.
     """
     t, turn, skew = motion
     a, b = (pairs[i, 0], pairs[i, 1], pairs[i, 2]), (pairs[i, 3], pairs[i, 4], pairs[i, 5])
@@ -107,7 +115,7 @@ def _improve(pairs: Array, chosen: Integers, motion: Motion, distrust: float, sy
         for k in range(3):
             system[j, k] = 1e6 * t[j] * t[k]
         system[j, j] += 0.01  # At rest, nothing else fixes t.
-        system[3 + j, 3 + j], system[3 + j, _UNKNOWNS] = 0.1 / _TURN_SIGMA**2, -turn[j] * 0.1 / _TURN_SIGMA**2
+        system[3 + j, 3 + j], system[3 + j, _UNKNOWNS] = 1.0 / _TURN_SIGMA**2, -turn[j] / _TURN_SIGMA**2
         system[6 + j, 6 + j], system[6 + j, _UNKNOWNS] = 1.0 / _SKEW_SIGMA**2, -skew[j] / _SKEW_SIGMA**2
     for n in range(len(chosen)):
         i = chosen[n]

@@ -42,7 +42,7 @@ def to_grey(pixels: Pixels, camera: Camera) -> Bytes:
     image = image.astype(image.dtype.newbyteorder("="), copy=False)
     if image.ndim == 3:
         image = image[..., 0] if image.shape[2] == 1 else cv2.cvtColor(image, _COLOURS[image.shape[2]])
-    return image if image.itemsize == 1 else _stretch(image)
+    return np.asarray(image, np.uint8) if image.itemsize == 1 else _stretch(image)
 
 
 def usable_pixels(camera: Camera) -> NDArray[np.bool_]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.geometry.small import Integers
-from mimc_vins.jit import helper
+from mimc_vins.jit import helper, kernel
 
 Bytes = NDArray[np.uint8]
 Floats = NDArray[np.float32]
@@ -47,7 +47,7 @@ def level_of(levels: Integers, k: int) -> Level:
     return (levels[k, 0], levels[k, 1], levels[k, 2])
 
 
-@helper
+@kernel  # A helper would be compiled twice: for kernels, and for other helpers.
 def sample(pixels: Bytes, level: Level, u: float, v: float, work: Floats) -> None:
     """Interpolate the upright patch around (u, v) into SAMPLE. The image's edge repeats outwards."""
     start, width, height = level
@@ -67,7 +67,7 @@ def sample(pixels: Bytes, level: Level, u: float, v: float, work: Floats) -> Non
         work[SAMPLE - WINDOW + i] = upper + b * (lower - upper)
 
 
-@helper
+@kernel
 def sample_warped(pixels: Bytes, level: Level, u: float, v: float, warp: Warp, work: Floats) -> None:
     """Interpolate into SAMPLE the patch whose offset x lies at (u, v) + warp x. Overwrites SEEN."""
     start, width, height = level

@@ -16,13 +16,12 @@ from mimc_vins.tracking.patches import SIZE, Flags, workspace
 from mimc_vins.tracking.prediction import predict
 
 _LEAST_CORRELATION = 0.8
-_SURE_CORRELATION = 0.93
+_SURE_CORRELATION = 0.93  # Smooth patches can reach the least by chance, but seldom this.
 _FINE_LEVELS = 2
-_LEAST_ANCHOR_CORRELATION = 0.8
-_MOST_ANCHOR_SHIFT_PX = 1.0
-_MOST_STRETCH = 1.4
+_MOST_ANCHOR_SHIFT_PX = 0.7
+_MOST_STRETCH = 1.4  # Half an octave. Beyond it, the anchor and the image no longer hold the same detail.
 _CROWDED_SPACINGS = 0.4
-_REFILL_BELOW = 0.95
+_REFILL_BELOW = 0.95  # A search costs the same for one feature as for ten.
 
 
 class Tracker:
@@ -87,14 +86,16 @@ class Tracker:
                 )
 
         attempt(np.ones(len(uv), np.bool_), _FINE_LEVELS)
-        if np.count_nonzero(match > _LEAST_CORRELATION) < 0.5 * len(uv):
+        if _share_found(match) < 0.5:
             match[:] = 0.0  # The prediction is bad, so what did match may be a repeat of the same pattern.
         attempt(match < _SURE_CORRELATION, len(levels))
         # Coarse levels mislead beside a nearer object or a mask, so the last try starts from a neighbour's flow.
         flow_px = uv - uv_turned
         borrow_flow(uv_before, flow_px, match > _LEAST_CORRELATION)
         attempt(match <= _LEAST_CORRELATION, _FINE_LEVELS)
-        return uv, (match > _LEAST_CORRELATION) & self._is_usable(uv)
+        # When nearly all fail, as behind a passing hand, the rest are too few to expose each other as chance matches.
+        least = _SURE_CORRELATION if _share_found(match) < 0.25 else _LEAST_CORRELATION
+        return uv, (match > least) & self._is_usable(uv)
 
     def _anchor(self, chosen: Integers) -> Flags:
         """Correct the drift of the chosen features, and say which of them still look as they first did."""
@@ -102,7 +103,7 @@ class Tracker:
         slots, uv, warps = features.slots[chosen], features.uv[chosen], features.warps[chosen]
         match = anchors.refine(now.pixels, now.levels, self._anchors, slots, uv, warps, self._work)
         shift_px = np.hypot(*(uv - features.uv[chosen]).T)
-        held = (match > _LEAST_ANCHOR_CORRELATION) & (shift_px < _MOST_ANCHOR_SHIFT_PX)
+        held = (match > _LEAST_CORRELATION) & (shift_px < _MOST_ANCHOR_SHIFT_PX)
         worn = held & (anchors.stretch(warps) > _MOST_STRETCH)
         anchors.cut(now.pixels, now.levels, self._anchors, slots[worn], uv[worn], self._work)
         warps[worn] = UPRIGHT
@@ -121,3 +122,7 @@ class Tracker:
         # The image's border is never usable, so whatever lies outside or is NaN can be sent there.
         u, v = np.rint(np.fmin(np.fmax(uv, 0.0), (self._camera.width - 1, self._camera.height - 1))).astype(np.intp).T
         return self._usable[v, u]
+
+
+def _share_found(correlations: Array) -> float:
+    return int(np.count_nonzero(correlations > _LEAST_CORRELATION)) / len(correlations)

@@ -1,0 +1,65 @@
+import cv2
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist, pdist
+from tracking.scenes import HEIGHT, WIDTH, affine, camera, exposed, pyramid_of, wall
+
+from mimc_vins.tracking.corners import TILE_SIZE, best_corners, noise_level
+from mimc_vins.tracking.detector import Detector
+from mimc_vins.tracking.images import usable_pixels
+from mimc_vins.tracking.neighbours import borrow_flow, thin_out
+
+NONE = np.empty((0, 2))
+
+
+def detect(image, old=NONE, most=80):
+    detector = Detector(usable_pixels(camera()), most)
+    return detector.detect(pyramid_of(image), old, noise_level(image)), detector.spacing_px
+
+
+@pytest.mark.parametrize("side", [13, 26])
+def test_scores_are_those_of_opencv_fast(side):
+    image, cells = exposed(wall(affine())), np.mgrid[10:280:30, 10:200:30].reshape(2, -1).T.copy()
+    found = np.empty((len(cells), 3))
+    best_corners(image, cells, side, np.zeros(TILE_SIZE, np.uint8), found)
+    for (left, top), (u, v, score) in zip(cells, found, strict=True):
+        cell = image[top - 3 : top + side + 3, left - 3 : left + side + 3].copy()
+        passing = cv2.FastFeatureDetector_create(int(score) - 1, False).detect(cell)
+        assert (u - left + 3, v - top + 3) in [corner.pt for corner in passing]
+        assert not cv2.FastFeatureDetector_create(int(score), False).detect(cell)
+
+
+@pytest.mark.parametrize("noise", [2, 10])
+def test_noise_is_measured_despite_texture_and_clipped_areas(noise):
+    image = exposed(wall(affine()), noise=noise)
+    image[:, :200] = 0
+    assert noise_level(image) == pytest.approx(noise, rel=0.2)
+
+
+def test_new_features_keep_their_distance_and_fill_the_quota():
+    old = np.random.default_rng(0).uniform(20, 200, (30, 2))
+    uv, spacing_px = detect(exposed(wall(affine())), old)
+    assert len(uv) == 50
+    assert min(pdist(uv).min(), cdist(uv, old).min()) >= spacing_px
+
+
+def test_a_dim_half_gets_its_share():
+    uv, _ = detect(exposed(wall(affine()) * np.where(np.arange(WIDTH) < WIDTH / 2, 0.2, 1), noise=0.5))
+    assert np.mean(uv[:, 0] < WIDTH / 2) > 0.3  # The bright half wins the regions that span both.
+
+
+def test_edges_are_not_corners():
+    v, u = np.mgrid[:HEIGHT, :WIDTH]
+    assert len(detect(exposed(np.where((u + 0.37 * v) % 50 < 25, 60.0, 200.0)))[0]) == 0
+
+
+def test_the_older_of_two_crowded_features_stays():
+    kept = np.array([False, True, True, True])
+    thin_out(np.array([[0.0, 0], [1, 0], [4, 0], [7, 0]]), 5.0, kept)
+    assert kept.tolist() == [False, True, False, True]
+
+
+def test_flow_is_borrowed_from_the_nearest():
+    flow = np.array([[1.0, 2], [0, 0], [0, 0], [3, 4]])
+    borrow_flow(np.array([[0.0, 0], [4, 0], [6, 0], [10, 0]]), flow, np.array([True, False, False, True]))
+    assert flow.tolist() == [[1, 2], [1, 2], [3, 4], [3, 4]]
