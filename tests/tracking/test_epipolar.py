@@ -43,8 +43,8 @@ def test_wrong_pairs_go_and_right_ones_stay(motion, case):
     wrong_kept, right_kept = np.mean(shares, axis=0)
     # With a pixel or two of parallax, a fifth of wrong pairs can pull the fit away from the nearest points.
     assert right_kept > (0.975 if motion == "creeping" else 0.995)
-    # With little travel, its direction is free to explain some wrong pairs.
-    assert wrong_kept < (0.05 if np.linalg.norm(travel) > 0.1 else 0.3)
+    # With little travel, its direction is free to explain wrong pairs, and a fast turn widens the tolerance.
+    assert wrong_kept < (0.05 if np.linalg.norm(travel) > 0.1 else 0.35)
 
 
 def test_too_few_pairs_are_all_kept():

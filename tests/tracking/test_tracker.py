@@ -184,6 +184,21 @@ def test_any_size_works(width, height, features):
     np.testing.assert_allclose(np.median(last - first, axis=0), (-1, 0), atol=0.1)
 
 
+def test_a_large_image_is_tracked_at_half_size_but_reported_in_its_own_pixels():
+    mask = np.ones((1081, 1921), np.uint8)
+    mask[:, :300] = 0
+    cam = Camera("cam0", Lens("radtan", (1000, 1000, 960, 540)), 1921, 1081, np.eye(4), mask=mask)
+    light, R = cv2.resize(texture(), None, fx=2, fy=2)[:1081, :1921], Rotation.from_rotvec((0, 0.1, 0.3)).as_matrix()
+    K = np.array([[1000, 0, 960], [0, 1000, 540], [0, 0, 1]])
+    turned = cv2.warpPerspective(light, K @ R @ np.linalg.inv(K), (1921, 1081))
+    before, now, blank = run([exposed(light), exposed(turned, seed=1), exposed(0 * light + 90, noise=5)], R, cam)
+    first, last = shared(before, now)
+    assert len(first) > 0.6 * FEATURES
+    assert np.median(np.linalg.norm(cam.lens.project(cam.lens.unproject(first) @ R.T) - last, axis=1)) < 0.15
+    assert 300 < now.uv[:, 0].min() < 600
+    assert len(blank.ids) <= 2
+
+
 def test_real_features_last_and_stay_put_at_rest(shared_data):
     recording = open_recording(shared_data / "euroc-v101-still")
     images = [image.pixels() for image in recording.measurements(["cam0"])]

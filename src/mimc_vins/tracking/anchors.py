@@ -25,7 +25,7 @@ from mimc_vins.tracking.patches import (
 from mimc_vins.tracking.solving import solve
 
 _ITERATIONS = 6
-_ENOUGH_PX = 0.03
+_ENOUGH_PX = 0.05
 _WARP_SIGMA = 0.05  # How much a warp's entries change between images, beyond what the gyro explains.
 _INDEPENDENT_PIXELS = 30  # in a patch's residual, which is smooth
 

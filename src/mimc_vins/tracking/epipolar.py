@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mimc_vins.geometry.small import ZERO, Array, Integers, Vec3, add, cross, dot, norm, step, unit
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, inlined, kernel
 from mimc_vins.tracking.patches import Flags
 from mimc_vins.tracking.solving import solve
 
@@ -78,7 +78,7 @@ def _normal(pairs: Array, i: int) -> Vec3:
     return cross((pairs[i, 0], pairs[i, 1], pairs[i, 2]), (pairs[i, 3], pairs[i, 4], pairs[i, 5]))
 
 
-@helper
+@inlined
 def residual(pairs: Array, i: int, motion: Motion) -> tuple[float, Vec3, Vec3, float]:
     """A pair's triple product, its gradients by t and by the turn, and the factor that takes it to tolerances.
 

@@ -1,5 +1,7 @@
 """From a camera's raw pixels to the 8-bit pyramid that the kernels read."""
 
+import dataclasses
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from mimc_vins.tracking.patches import MARGIN, SIDE, Bytes
 
 _COLOURS = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}
 _LENS_STEP_PX = 4
+_MOST_PIXELS = 1_500_000  # In a larger image, a patch sees too little of the scene to be recognised.
 
 
 class Pyramid:
@@ -35,13 +38,34 @@ class Pyramid:
             cv2.pyrDown(fine, coarse)
 
 
-def to_grey(pixels: Pixels, camera: Camera) -> Bytes:
-    """The image as one 8-bit channel."""
+def working_camera(camera: Camera) -> tuple[Camera, int]:
+    """The camera at the resolution at which it is tracked, and how many halvings that took."""
+    halvings = 0
+    while camera.width * camera.height > _MOST_PIXELS and min(camera.width, camera.height) >= 64:
+        fu, fv, pu, pv = camera.lens.intrinsics
+        width, height = camera.width // 2, camera.height // 2
+        camera = dataclasses.replace(
+            camera,
+            lens=dataclasses.replace(camera.lens, intrinsics=(fu / 2, fv / 2, (pu - 0.5) / 2, (pv - 0.5) / 2)),
+            width=width,
+            height=height,
+            mask=None if camera.mask is None else camera.mask[::2, ::2][:height, :width],
+        )
+        halvings += 1
+    return camera, halvings
+
+
+def to_grey(pixels: Pixels, camera: Camera, halvings: int) -> Bytes:
+    """The camera's image as one 8-bit channel, halved some number of times."""
     image = np.asarray(pixels)
     _check(image, camera)
     image = image.astype(image.dtype.newbyteorder("="), copy=False)
     if image.ndim == 3:
         image = image[..., 0] if image.shape[2] == 1 else cv2.cvtColor(image, _COLOURS[image.shape[2]])
+    for _ in range(halvings):
+        # Plain binning leaves the noise white, so that it can still be told from texture.
+        height, width = image.shape[0] // 2, image.shape[1] // 2
+        image = cv2.resize(image[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
     return np.asarray(image, np.uint8) if image.itemsize == 1 else _stretch(image)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.geometry.small import Integers
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, inlined, kernel
 
 Bytes = NDArray[np.uint8]
 Floats = NDArray[np.float32]
@@ -94,7 +94,7 @@ def sample_warped(pixels: Bytes, level: Level, u: float, v: float, warp: Warp, w
         work[SAMPLE + i] = p + work[SEEN + i] * (r - p)
 
 
-@helper
+@inlined
 def product(work: Floats, a: int, b: int) -> float:
     """The dot product of the vectors at two places."""
     total = np.float32(0.0)
@@ -103,7 +103,7 @@ def product(work: Floats, a: int, b: int) -> float:
     return float(total)
 
 
-@helper
+@inlined
 def observe(work: Floats) -> tuple[float, float]:
     """Put SAMPLE in SEEN, weighted. Returns the multiple of WEIGHTS in it, and the length of the rest.
 
@@ -144,7 +144,7 @@ def make_template(work: Floats, parameters: int) -> float:
     return length
 
 
-@helper
+@inlined
 def structure(work: Floats) -> tuple[float, float, float]:
     """The xx, xy and yy entries of the template's structure tensor."""
     by_u, by_v = SLOPES, SLOPES + ROW

@@ -10,7 +10,7 @@ from mimc_vins.tracking import anchors, epipolar, klt
 from mimc_vins.tracking.corners import noise_level
 from mimc_vins.tracking.detector import Detector
 from mimc_vins.tracking.features import UPRIGHT, Features
-from mimc_vins.tracking.images import Pyramid, to_grey, usable_pixels
+from mimc_vins.tracking.images import Pyramid, to_grey, usable_pixels, working_camera
 from mimc_vins.tracking.neighbours import borrow_flow, thin_out
 from mimc_vins.tracking.patches import SIZE, Flags, workspace
 from mimc_vins.tracking.prediction import predict
@@ -28,11 +28,12 @@ class Tracker:
     """Turns a camera's images, given in time order, into tracks. Ids rise from `first_id` and are never reused."""
 
     def __init__(self, camera: Camera, settings: TrackerSettings, first_id: int = 0) -> None:
-        self._camera, self._most, self._next_id = camera, settings.features, first_id
+        self._raw_camera, self._most, self._next_id = camera, settings.features, first_id
+        self._camera, self._halvings = working_camera(camera)
         self._rng = np.random.default_rng(settings.seed)
-        self._usable = usable_pixels(camera)
+        self._usable = usable_pixels(self._camera)
         self._detector = Detector(self._usable, settings.features)
-        self._before, self._now = Pyramid(camera.width, camera.height), Pyramid(camera.width, camera.height)
+        self._before, self._now = (Pyramid(self._camera.width, self._camera.height) for _ in range(2))
         self._work = workspace()
         self._features = Features.fresh(first_id, np.empty((0, 2)), np.empty(0, np.int64))
         self._anchors = np.zeros((settings.features, SIZE), np.float32)
@@ -43,7 +44,7 @@ class Tracker:
 
         `R_now_before` roughly takes directions in the last image's camera frame to this one's. None means unknown.
         """
-        grey = to_grey(pixels, self._camera)
+        grey = to_grey(pixels, self._raw_camera, self._halvings)
         self._before, self._now = self._now, self._before
         self._now.fill(grey)
         if R_now_before is not None and not np.isfinite(R_now_before).all():
@@ -55,7 +56,8 @@ class Tracker:
         if len(self._features) < _REFILL_BELOW * self._most:
             self._refill(noise_level(grey))
         self._t_ns, self._had_gyro = int(t_ns), R_now_before is not None
-        return Tracks(self._camera.name, t_ns, self._features.ids, self._features.uv)
+        uv_raw = (self._features.uv + 0.5) * 2**self._halvings - 0.5
+        return Tracks(self._camera.name, t_ns, self._features.ids, uv_raw)
 
     def _advance(self, interval_s: float, R_now_before: Array | None) -> None:
         """Move the features to the new image, and drop those that are lost, wrong or crowded."""
