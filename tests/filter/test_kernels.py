@@ -32,9 +32,9 @@ def test_the_update_is_kalmans(seed, count):
     rng = np.random.default_rng(seed)
     covariance, P = random_covariance(rng)
     tail_at = rng.choice([-1, covariance.landmark(0), covariance.landmark(2)], count)
-    rows = Rows(rng.normal(size=count), rng.normal(size=(count, 34)), 28, rng.normal(size=(count, 3)), tail_at)
+    rows = Rows(rng.normal(size=count), rng.normal(size=(count, 35)), 28, rng.normal(size=(count, 3)), tail_at)
     H = np.zeros((count, len(P)))
-    H[:, 28:62] = rows.H
+    H[:, 28:63] = rows.H
     for k in np.flatnonzero(tail_at >= 0):
         H[k, tail_at[k] : tail_at[k] + 3] = rows.tail[k]
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(count))
@@ -67,8 +67,8 @@ def test_assigning_is_a_linear_map(seed, target):
 def test_marginalising_keeps_the_rest():
     covariance, P = random_covariance(np.random.default_rng(0))
     covariance.marginalise(True, np.array([0, 2]))
-    before, after = np.r_[:44, 50:65, 68:71], np.r_[:56, 62:68]
-    assert covariance.size == 68
+    before, after = np.r_[:45, 51:66, 69:72], np.r_[:57, 63:69]
+    assert covariance.size == 69
     np.testing.assert_array_equal(covariance.P[np.ix_(after, after)], P[np.ix_(before, before)])
 
 
@@ -77,11 +77,11 @@ def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(see
     rng = np.random.default_rng(seed)
     state = State(np.zeros((1, at.IMU_ROW)), np.zeros((1, at.CAMERA_ROW)), 3, 0)
     state.covariance.reset(0, np.ones(state.covariance.size))
-    scales = 10.0 ** rng.uniform(-3, 4, 34)
-    H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 34)) * scales, rng.normal(size=count)
+    scales = 10.0 ** rng.uniform(-3, 4, 35)
+    H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 35)) * scales, rng.normal(size=count)
     stacked = np.column_stack([residual, H])
     nothing = np.empty(0, np.int64)
-    rows = compress(state, np.triu(stacked.T @ stacked), np.empty((0, 3, 38)), nothing, nothing)
+    rows = compress(state, np.triu(stacked.T @ stacked), np.empty((0, 3, 39)), nothing, nothing)
     assert len(rows.H) == min(count, 30)
     np.testing.assert_allclose((rows.H / scales).T @ (rows.H / scales), (H / scales).T @ (H / scales), atol=1e-7)
     np.testing.assert_allclose(rows.H.T @ rows.residual / scales, H.T @ residual / scales, atol=1e-6)

@@ -9,7 +9,14 @@ from mimc_vins.geometry.lenses import Lens
 
 RADTAN = Lens("radtan", (460, 455, 370, 245), (-0.28, 0.07, 2e-3, -1e-3))
 FISHEYE = Lens("equidistant", (190, 191, 370, 245), (0.004, 0.002, -0.002, 2e-4))
-LENSES = [RADTAN, FISHEYE]
+WIDE = [
+    FISHEYE,
+    Lens("ds", (160, 161, 370, 245), (-0.18, 0.52)),
+    Lens("eucm", (195, 196, 370, 245), (0.51, 1.04)),
+    Lens("omni", (420, 421, 370, 245), (1.05, -0.08, 0.02, 1e-3, -2e-3)),
+    Lens("fov", (190, 191, 370, 245), (0.93,)),
+]
+LENSES = [RADTAN, *WIDE]
 PIXELS = np.random.default_rng(0).uniform((20, 20), (700, 460), (50, 2))
 
 
@@ -30,7 +37,8 @@ def test_jacobians_match_finite_differences(lens):
         J_lens = np.zeros((2, lenses.LENS_SIZE))
         *_, du, dv = lenses.project(lens.code, lens.values, tuple(point), J_lens)
         expected = numerical_jacobian(lambda error, point=point: pixel(error, point), 3 + lenses.LENS_SIZE)
-        np.testing.assert_allclose(np.hstack([[du, dv], J_lens]), expected, rtol=1e-6, atol=1e-4)
+        used = 7 + len(lens.distortion)
+        np.testing.assert_allclose(np.hstack([[du, dv], J_lens])[:, :used], expected[:, :used], rtol=1e-6, atol=1e-4)
 
 
 @pytest.mark.parametrize(("lens", "opencv"), [(RADTAN, cv2.projectPoints), (FISHEYE, cv2.fisheye.projectPoints)])
@@ -42,10 +50,30 @@ def test_models_are_opencvs(lens, opencv):
     np.testing.assert_allclose(lens.project(points), expected, atol=1e-8)
 
 
-def test_only_a_fisheye_sees_backwards():
+def test_other_models_follow_their_published_formulas():
+    x, y, z = point = np.array([0.6, -0.5, 0.4])
+    d, r = np.linalg.norm(point), np.hypot(x, y)
+    depths = {
+        Lens("ds", (1, 1, 0, 0), (-0.2, 0.6)): 0.6 * np.linalg.norm([x, y, z - 0.2 * d]) + 0.4 * (z - 0.2 * d),
+        Lens("eucm", (1, 1, 0, 0), (0.6, 1.1)): 0.6 * np.sqrt(1.1 * r * r + z * z) + 0.4 * z,
+        Lens("omni", (1, 1, 0, 0), (1.4, 0, 0, 0, 0)): z + 1.4 * d,
+        Lens("fov", (1, 1, 0, 0), (0.9,)): 0.9 * r / np.arctan(2 * r / z * np.tan(0.45)),
+        Lens("fov", (1, 1, 0, 0), (0.0,)): z,
+    }
+    for lens, depth in depths.items():
+        np.testing.assert_allclose(lens.project(point)[0], point[:2] / depth, rtol=1e-7)
+
+
+@pytest.mark.parametrize("lens", LENSES)
+def test_the_scale_at_the_centre(lens):
+    assert lens.pixels_per_radian == pytest.approx((lens.project([1e-6, 0, 1])[0, 0] - 370) / 1e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize("lens", WIDE)
+def test_only_a_fisheye_sees_backwards(lens):
     behind = [[1.0, 0.0, -0.1]]
     assert np.isnan(RADTAN.project(behind)).all()
-    np.testing.assert_allclose(FISHEYE.unproject(FISHEYE.project(behind)), behind / np.linalg.norm(behind), atol=1e-9)
+    np.testing.assert_allclose(lens.unproject(lens.project(behind)), behind / np.linalg.norm(behind), atol=1e-9)
 
 
 def test_a_direction_past_the_distortions_fold_has_no_pixel():

@@ -7,7 +7,7 @@ import numpy as np
 
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.state import State
-from mimc_vins.geometry.lenses import Lens
+from mimc_vins.geometry.lenses import LENS_SIZE, Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, Rig
@@ -30,8 +30,9 @@ def state_from_rig(rig: Rig, settings: CalibrationSettings, clones: int, landmar
             *camera.lens.values,
             camera.lens.code,
             camera.height,
+            camera.lens.pixels_per_radian,
         ]
-        state.covariance.reset(state.covariance.camera(index), camera_priors(settings))
+        state.covariance.reset(state.covariance.camera(index), camera_priors(camera, settings))
     return state
 
 
@@ -41,7 +42,7 @@ def imu_priors(imu: Imu, s: CalibrationSettings) -> Array:
     return np.repeat(sigmas, [3, 3, 1]) * (imu.name != "imu0")
 
 
-def camera_priors(s: CalibrationSettings) -> Array:
+def camera_priors(camera: Camera, s: CalibrationSettings) -> Array:
     """Standard deviations of a camera's errors. Zero holds a value fixed."""
     sigmas = [
         s.camera_pose * s.camera_rotation_sigma,
@@ -51,7 +52,8 @@ def camera_priors(s: CalibrationSettings) -> Array:
         s.intrinsics * s.intrinsics_sigma,
         s.distortion * s.distortion_sigma,
     ]
-    return np.repeat(sigmas, [3, 3, 1, 1, 4, 4])
+    count = len(camera.lens.distortion)
+    return np.repeat([*sigmas, 0.0], [3, 3, 1, 1, 4, count, LENS_SIZE - 4 - count])
 
 
 def refined_rig(state: State, rig: Rig) -> Rig:
@@ -71,7 +73,7 @@ def calibration_sigmas(state: State, rig: Rig) -> dict[str, dict[str, Any]]:
         sigmas[camera.name] = _named(values) | {
             "readout_s": float(values[at.E_READOUT]),
             "intrinsics": values[at.E_LENS : at.E_LENS + 4].tolist(),
-            "distortion": values[at.E_LENS + 4 :].tolist(),
+            "distortion": values[at.E_LENS + 4 :][: len(camera.lens.distortion)].tolist(),
         }
     return sigmas
 
@@ -102,5 +104,5 @@ def _refined_camera(camera: Camera, row: Array) -> Camera:
         T_cam_body=_T_sensor_body(row),
         time_offset_s=float(row[at.CAMERA_OFFSET]),
         readout_s=float(row[at.CAMERA_READOUT]),
-        lens=Lens(camera.lens.model, tuple(lens[:4]), tuple(lens[4:])),
+        lens=Lens(camera.lens.model, tuple(lens[:4]), tuple(lens[4:][: len(camera.lens.distortion)])),
     )

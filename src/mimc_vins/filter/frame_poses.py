@@ -159,7 +159,7 @@ def _interpolate(
         density2 = gyro_noise**2 + RATE_CURVATURE**2 * (times[k + 1] - times[k]) ** 5 / 144.0
         k = interval(clone_times, middle)
         bridge = abs((middle - clone_times[k]) * (clone_times[k + 1] - middle)) / (clone_times[k + 1] - clone_times[k])
-        poses.rows[f, SIGMA] = math.sqrt(pixel_noise**2 + camera[at.CAMERA_LENS] ** 2 * density2 * bridge)
+        poses.rows[f, SIGMA] = math.sqrt(pixel_noise**2 + camera[at.CAMERA_PIXELS_PER_RADIAN] ** 2 * density2 * bridge)
 
 
 @helper

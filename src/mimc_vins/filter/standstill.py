@@ -75,7 +75,7 @@ class Standstill:
                 return None
         if not (resting and motions):
             return None
-        angle = max(max(motions[c].measured, LEAST_SLACK) / state.cameras[c, at.CAMERA_LENS] for c in motions)
+        angle = max(max(motions[c].measured, LEAST_SLACK) / state.cameras[c, at.CAMERA_PIXELS_PER_RADIAN] for c in motions)
         rows = held_rows(state, angle, angle / typical_rho)
         return rows if state.covariance.distance(rows) < chi_square_limit(at.E_CLONE, GATE) else None
 

@@ -32,25 +32,25 @@ OUTLIER = 3.0  # standard deviations
 
 
 @helper
-def _bearing(sighting: Array, cameras: Array, scratch: Array) -> tuple[bool, Vec3]:
+def _bearing(sighting: Array, cameras: Array) -> tuple[bool, Vec3]:
     camera = cameras[int(sighting[seen.CAMERA])]
     model, lens = int(camera[at.CAMERA_MODEL]), camera[at.CAMERA_LENS :]
-    valid, direction = lenses.unproject(model, lens, sighting[seen.U], sighting[seen.V], scratch)
+    valid, direction = lenses.unproject(model, lens, sighting[seen.U], sighting[seen.V])
     return valid, apply(mat(sighting, at.R), direction)
 
 
 @helper
 def guess(sightings: Array, cameras: Array, feature: Array) -> bool:
     """View the feature from the middle sighting, and take its depth from the first and the last."""
-    scratch, middle = np.zeros((2, lenses.LENS_SIZE)), sightings[len(sightings) // 2]
-    valid, direction = _bearing(middle, cameras, scratch)
+    middle = sightings[len(sightings) // 2]
+    valid, direction = _bearing(middle, cameras)
     if not valid:
         return False
     put_mat(feature, at.FEATURE_VIEW, so3.looking_along(direction))
     put_vec(feature, at.FEATURE_CENTRE, vec(middle, at.P))
     above, below = 0.0, 1e-4  # Under a centimetre of baseline, the guess falls back to infinity.
     for n in (0, len(sightings) - 1):
-        _, other = _bearing(sightings[n], cameras, scratch)
+        _, other = _bearing(sightings[n], cameras)
         across = cross(other, sub(vec(middle, at.P), vec(sightings[n], at.P)))
         above, below = above - dot(across, cross(other, direction)), below + dot(across, across)
     put_vec(feature, 0, (0.0, 0.0, max(above / below, 0.0)))

@@ -7,17 +7,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_vins.errors import InputError, suggest
-from mimc_vins.geometry.small import ZERO, Array, Vec3, put_vec, scale, unit, vec
+from mimc_vins.geometry.distortion import OMNI, profile, radial_tangential
+from mimc_vins.geometry.small import ZERO, Array, Vec3, norm, put_vec, scale, step, vec
 from mimc_vins.jit import helper, kernel
 
-MODELS = ("radtan", "equidistant")
-RADTAN, EQUIDISTANT = range(len(MODELS))
-LENS_SIZE = 8  # fu, fv, pu, pv, then four distortion coefficients
+# Each model's coefficients, in the order of the models' codes.
+COEFFICIENTS = {
+    "radtan": ("k1", "k2", "p1", "p2"),
+    "omni": ("xi", "k1", "k2", "p1", "p2"),
+    "equidistant": ("k1", "k2", "k3", "k4"),
+    "fov": ("w",),
+    "ds": ("xi", "alpha"),
+    "eucm": ("alpha", "beta"),
+}
+MODELS = tuple(COEFFICIENTS)
+LENS_SIZE = 9  # fu, fv, pu, pv, then room for the coefficients
+
+Projection = tuple[bool, float, float, Vec3, Vec3]
 
 
 @dataclass(frozen=True)
 class Lens:
-    """A pinhole projection (fu, fv, pu, pv) with `radtan` (k1, k2, p1, p2) or `equidistant` (k1..k4) distortion."""
+    """Focal lengths and principal point (fu, fv, pu, pv), and the coefficients that COEFFICIENTS names for a model."""
 
     model: str
     intrinsics: tuple[float, ...]
@@ -26,10 +37,10 @@ class Lens:
     def __post_init__(self) -> None:
         if self.model not in MODELS:
             raise InputError(f"The lens model {self.model!r} is unknown. {suggest(self.model, MODELS)}")
-        for name in ("intrinsics", "distortion"):
+        for name, count in (("intrinsics", 4), ("distortion", len(COEFFICIENTS[self.model]))):
             values = tuple(float(value) for value in getattr(self, name))
-            if len(values) != 4 or not all(map(math.isfinite, values)):
-                raise InputError(f"A {self.model} lens needs 4 finite numbers as its {name}, not {list(values)}.")
+            if len(values) != count or not all(map(math.isfinite, values)):
+                raise InputError(f"A {self.model} lens needs {count} finite numbers as its {name}, not {list(values)}.")
             object.__setattr__(self, name, values)
         if min(self.intrinsics[:2]) <= 0:
             raise InputError(f"The focal lengths {list(self.intrinsics[:2])} must be positive, in pixels.")
@@ -42,7 +53,14 @@ class Lens:
     @property
     def values(self) -> Array:
         """All LENS_SIZE parameters, for kernels."""
-        return np.array(self.intrinsics + self.distortion)
+        return np.array((*self.intrinsics, *self.distortion, 0.0, 0.0, 0.0, 0.0)[:LENS_SIZE])
+
+    @property
+    def pixels_per_radian(self) -> float:
+        """The scale at the image's centre. It is fu, except in the models with a parameter xi or w."""
+        xi = self.distortion[0] if self.model in ("omni", "ds") else 0.0
+        half = 0.5 * self.distortion[0] if self.model == "fov" else 0.0
+        return self.intrinsics[0] / (1.0 + xi) * (math.tan(half) / half if half else 1.0)
 
     def project(self, points: ArrayLike) -> Array:
         """Pixels (n, 2) of points (n, 3) in the camera's frame. NaN where the model does not reach."""
@@ -54,55 +72,41 @@ class Lens:
 
 
 @helper
-def project(model: int, lens: Array, point: Vec3, J_lens: Array) -> tuple[bool, float, float, Vec3, Vec3]:
+def project(model: int, lens: Array, point: Vec3, J_lens: Array) -> Projection:
     """Whether a point has a pixel, its u and v, and their gradients by the point.
 
-    The derivatives by the lens parameters go to J_lens, (2, LENS_SIZE), which must start as zeros.
+    The derivatives by the lens parameters go to J_lens, (2, LENS_SIZE), which must start as zeros. What it holds past
+    the model's own coefficients means nothing.
     """
-    if model == RADTAN:
-        valid, x, y, dx, dy = _radtan(lens, point, J_lens)
+    if model <= OMNI:
+        valid, x, y, dx, dy = _through_plane(model, lens, point, J_lens)
     else:
-        valid, x, y, dx, dy = _equidistant(lens, point, J_lens)
+        valid, x, y, dx, dy = _through_angle(model, lens, point, J_lens)
     J_lens[0, 0], J_lens[1, 1], J_lens[0, 2], J_lens[1, 3] = x, y, 1.0, 1.0
     return valid, lens[0] * x + lens[2], lens[1] * y + lens[3], scale(dx, lens[0]), scale(dy, lens[1])
 
 
 @helper
-def _radtan(lens: Array, point: Vec3, J_lens: Array) -> tuple[bool, float, float, Vec3, Vec3]:
-    if not point[2] > 1e-3 * (abs(point[0]) + abs(point[1])):
+def _through_plane(model: int, lens: Array, point: Vec3, J_lens: Array) -> Projection:
+    """A perspective division, from xi behind the unit sphere's centre, then radial-tangential distortion."""
+    xi, length, first = (lens[4], norm(point), 5) if model == OMNI else (0.0, 1.0, 4)
+    depth = point[2] + xi * length
+    if not (depth > 1e-3 * (abs(point[0]) + abs(point[1])) and xi * point[2] + length > 0.0):
         return False, 0.0, 0.0, ZERO, ZERO
-    fu, fv, k1, k2, p1, p2 = lens[0], lens[1], lens[4], lens[5], lens[6], lens[7]
-    w = 1.0 / point[2]
-    x, y = point[0] * w, point[1] * w
-    r2, xy = x * x + y * y, 2.0 * x * y
-    radial, slope = 1.0 + r2 * (k1 + k2 * r2), 2.0 * k1 + 4.0 * k2 * r2
-    xx = radial + slope * x * x + 2.0 * p1 * y + 6.0 * p2 * x
-    yy = radial + slope * y * y + 6.0 * p1 * y + 2.0 * p2 * x
-    mixed = slope * x * y + 2.0 * (p1 * x + p2 * y)
-    tx, ty = r2 + 2.0 * x * x, r2 + 2.0 * y * y
-    J_lens[0, 4], J_lens[0, 5], J_lens[0, 6], J_lens[0, 7] = fu * x * r2, fu * x * r2 * r2, fu * xy, fu * tx
-    J_lens[1, 4], J_lens[1, 5], J_lens[1, 6], J_lens[1, 7] = fv * y * r2, fv * y * r2 * r2, fv * ty, fv * xy
-    # Past the radius where the polynomial first turns back, directions far outside the view land in the image.
-    worst = min(r2, -0.3 * k1 / k2) if k1 < 0.0 < k2 else r2
-    return (
-        1.0 + worst * (3.0 * k1 + 5.0 * k2 * worst) > 0.0,
-        x * radial + p1 * xy + p2 * tx,
-        y * radial + p1 * ty + p2 * xy,
-        (xx * w, mixed * w, -(xx * x + mixed * y) * w),
-        (mixed * w, yy * w, -(mixed * x + yy * y) * w),
-    )
+    w = 1.0 / depth
+    x, y, by_depth = point[0] * w, point[1] * w, step((0.0, 0.0, w), point, xi * w / length)
+    valid, moved, J, x_by, y_by = radial_tangential(lens[first:], x, y)
+    outward_x, outward_y = J[0] * x + J[1] * y, J[2] * x + J[3] * y
+    J_lens[0, 4], J_lens[1, 4] = -lens[0] * outward_x * length * w, -lens[1] * outward_y * length * w
+    for k in range(4):
+        J_lens[0, first + k], J_lens[1, first + k] = lens[0] * x_by[k], lens[1] * y_by[k]
+    dx, dy = step((J[0] * w, J[1] * w, 0.0), by_depth, -outward_x), step((J[2] * w, J[3] * w, 0.0), by_depth, -outward_y)
+    return valid, moved[0], moved[1], dx, dy
 
 
 @helper
-def _fisheye_radius(lens: Array, angle: float) -> tuple[float, float]:
-    """The distorted radius at an angle from the axis, and its derivative."""
-    a2 = angle * angle
-    radius = angle * (1.0 + a2 * (lens[4] + a2 * (lens[5] + a2 * (lens[6] + a2 * lens[7]))))
-    return radius, 1.0 + a2 * (3.0 * lens[4] + a2 * (5.0 * lens[5] + a2 * (7.0 * lens[6] + a2 * 9.0 * lens[7])))
-
-
-@helper
-def _equidistant(lens: Array, point: Vec3, J_lens: Array) -> tuple[bool, float, float, Vec3, Vec3]:
+def _through_angle(model: int, lens: Array, point: Vec3, J_lens: Array) -> Projection:
+    """An image radius that depends on the angle from the axis alone."""
     x, y, z = point
     r = math.sqrt(x * x + y * y)
     if r <= 1e-9 * abs(z):
@@ -111,43 +115,46 @@ def _equidistant(lens: Array, point: Vec3, J_lens: Array) -> tuple[bool, float, 
         r, c, s = 1e-9 * z, 1.0, 0.0  # On the axis every bearing has the same limit.
     else:
         c, s = x / r, y / r
-    angle = math.atan2(r, z)
-    radius, slope = _fisheye_radius(lens, angle)
-    power = angle
-    for k in range(4, 8):
-        power *= angle * angle
-        J_lens[0, k], J_lens[1, k] = lens[0] * c * power, lens[1] * s * power
+    valid, radius, slope, by = profile(model, lens[4:], math.atan2(r, z))
+    for k in range(4):
+        J_lens[0, 4 + k], J_lens[1, 4 + k] = lens[0] * c * by[k], lens[1] * s * by[k]
     along, around, by_z = slope * z / (r * r + z * z), radius / r, -slope * r / (r * r + z * z)
     mixed = (along - around) * c * s
     dx = (along * c * c + around * s * s, mixed, by_z * c)
     dy = (mixed, along * s * s + around * c * c, by_z * s)
-    return slope > 0.0 and radius >= 0.0, radius * c, radius * s, dx, dy
+    return valid, radius * c, radius * s, dx, dy
 
 
 @helper
-def unproject(model: int, lens: Array, u: float, v: float, scratch: Array) -> tuple[bool, Vec3]:
-    """Whether a pixel has a direction, and that unit direction. `scratch` is (2, LENS_SIZE)."""
+def unproject(model: int, lens: Array, u: float, v: float) -> tuple[bool, Vec3]:
+    """Whether a pixel has a direction, and that unit direction."""
     xd, yd = (u - lens[2]) / lens[0], (v - lens[3]) / lens[1]
-    if model == EQUIDISTANT:
+    if model > OMNI:
         target = math.sqrt(xd * xd + yd * yd)
-        angle = min(target, 1.5)
-        for _ in range(30):
-            radius, slope = _fisheye_radius(lens, angle)
-            if abs(radius - target) < 1e-11:
+        low, high, angle = 0.0, math.pi, min(target, 1.2)
+        for _ in range(50):  # Newton's method, kept inside a bracket.
+            valid, radius, slope, _ = profile(model, lens[4:], angle)
+            if valid and abs(radius - target) < 1e-11:
                 s = math.sin(angle) / target if target > 1e-12 else 1.0
-                return slope > 0.0 and 0.0 <= angle < math.pi, (xd * s, yd * s, math.cos(angle))
-            angle -= (radius - target) / max(slope, 0.05)
+                return True, (xd * s, yd * s, math.cos(angle))
+            low, high = (angle, high) if valid and radius < target else (low, angle)
+            angle -= (radius - target) / slope
+            if not (valid and low < angle < high):
+                angle = 0.5 * (low + high)
         return False, ZERO
+    xi, first = (lens[4], 5) if model == OMNI else (0.0, 4)
     x, y = xd, yd
     for _ in range(30):
-        valid, px, py, dx, dy = _radtan(lens, (x, y, 1.0), scratch)
-        ex, ey, determinant = xd - px, yd - py, dx[0] * dy[1] - dx[1] * dy[0]
+        valid, moved, J, _, _ = radial_tangential(lens[first:], x, y)
+        ex, ey, determinant = xd - moved[0], yd - moved[1], J[0] * J[3] - J[1] * J[2]
         if not (valid and determinant > 0.0):
             x, y = 0.7 * x, 0.7 * y
         elif ex * ex + ey * ey < 1e-22:
-            return True, unit((x, y, 1.0))
+            root = 1.0 + (1.0 - xi * xi) * (x * x + y * y)
+            depth = (xi + math.sqrt(max(root, 0.0))) / (1.0 + x * x + y * y)
+            return root > 0.0, (x * depth, y * depth, depth - xi)
         else:
-            x, y = x + (dy[1] * ex - dx[1] * ey) / determinant, y + (dx[0] * ey - dy[0] * ex) / determinant
+            x, y = x + (J[3] * ex - J[1] * ey) / determinant, y + (J[0] * ey - J[2] * ex) / determinant
     return False, ZERO
 
 
@@ -163,8 +170,8 @@ def _project_all(model: int, lens: Array, points: Array) -> Array:
 @kernel
 def unproject_all(model: int, lens: Array, uv: Array) -> Array:
     """Unit directions (n, 3) of pixels (n, 2). NaN where the model has none."""
-    directions, scratch = np.empty((len(uv), 3)), np.zeros((2, LENS_SIZE))
+    directions = np.empty((len(uv), 3))
     for i in range(len(uv)):
-        valid, direction = unproject(model, lens, uv[i, 0], uv[i, 1], scratch)
+        valid, direction = unproject(model, lens, uv[i, 0], uv[i, 1])
         put_vec(directions[i], 0, direction if valid else (math.nan, math.nan, math.nan))
     return directions

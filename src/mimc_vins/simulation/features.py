@@ -177,7 +177,7 @@ def _follow(
                     continue
             for _ in range(_PLACING_TRIES):
                 u, v = rng.random() * usable.shape[1], rng.random() * usable.shape[0]
-                valid, ray = unproject(view.model, lens, u, v, scratch)
+                valid, ray = unproject(view.model, lens, u, v)
                 if valid and _is_usable(usable, u, v):
                     R, p = _camera_pose(knots, spacing_s, view, t_s[k] + v * view.row_s)
                     depth = view.nearest_m + rng.random() * (view.farthest_m - view.nearest_m)
