@@ -18,6 +18,13 @@ from mimc_vins.tracking.tracker import Tracker
 LONG_S = 1.0
 
 
+class UnanchoredTracker(Tracker):
+    """The tracker with only its image-to-image step."""
+
+    def _anchor(self, chosen):
+        return np.ones(len(chosen), bool)
+
+
 class OpenCvTracker:
     """The usual recipe: equalisation, FAST, gyro-seeded pyramidal KLT, and RANSAC on the fundamental matrix."""
 
@@ -178,7 +185,8 @@ def main():
     rig = load_rig(*options.rig) if options.rig else recording.rig()
     (camera,) = rig.select([options.camera]).cameras
     footage = load(recording, rig, camera, options.every)
-    trackers = {"mimc-vins": Tracker(camera, TrackerSettings()), "OpenCV": OpenCvTracker(camera, TrackerSettings())}
+    kinds = {"mimc-vins": Tracker, "without anchors": UnanchoredTracker, "OpenCV": OpenCvTracker}
+    trackers = {name: kind(camera, TrackerSettings()) for name, kind in kinds.items()}
     print("| tracker | features | mean track, s | on long tracks | true poses, px | refitted poses, px | ms |")
     print("|---|---|---|---|---|---|---|")
     for name, result in zip(trackers, run(trackers.values(), footage, not options.no_gyro), strict=True):

@@ -70,7 +70,7 @@ class Tracker:
         bearings = self._camera.lens.unproject(features.uv)
         kept &= self._is_usable(features.uv) & np.isfinite(bearings[:, 0] + bearings_before[:, 0])
         rows = features.uv[kept, 1] / self._camera.height - 0.5
-        focal_px = self._camera.lens.intrinsics[0]
+        focal_px = self._camera.lens.pixels_per_radian
         kept[kept] = epipolar.consistent(bearings_before[kept], bearings[kept], rows, R_now_before, focal_px, self._rng)
         thin_out(features.uv, _CROWDED_SPACINGS * self._detector.spacing_px, kept)
         self._features = features.only(kept)
