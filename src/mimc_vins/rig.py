@@ -13,6 +13,8 @@ from mimc_vins.geometry.se3 import transform
 from mimc_vins.geometry.small import Array, Pixels
 
 MOST_SENSORS = 32  # of each kind
+# A consumer-grade IMU on a moving rig, in the order that `Imu` takes them.
+CONSUMER_NOISE = (5e-4, 5e-5, 6e-3, 2e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,10 @@ class ImuIntrinsics:
 
 @dataclass(frozen=True, eq=False)
 class Imu:
-    """An IMU. Noise values are continuous-time densities, and t_body = t_imu + time_offset_s, as in Kalibr."""
+    """An IMU. Noise values are continuous-time densities, and t_body = t_imu + time_offset_s, as in Kalibr.
+
+    Unless it is `mounted`, its transform is a placeholder. Unless `noise_known`, so are its noise values.
+    """
 
     name: str
     gyro_noise: float
@@ -54,9 +59,11 @@ class Imu:
     intrinsics: ImuIntrinsics | None = None
     rate_hz: float | None = None
     topic: str | None = None
+    mounted: bool = True
+    noise_known: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "T_imu_body", _rigid(self.T_imu_body, self.name))
+        object.__setattr__(self, "T_imu_body", rigid(self.T_imu_body, self.name))
         for name in ("gyro_noise", "gyro_walk", "accel_noise", "accel_walk"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{self.name}: {name} is {getattr(self, name)}. Give a positive noise density.")
@@ -67,7 +74,8 @@ class Imu:
 class Camera:
     """A camera. Row v of an image stamped t is exposed at t_body = t + time_offset_s + readout_s v / height.
 
-    Features are tracked only where `mask`, (height, width), is not zero.
+    Features are tracked only where `mask`, (height, width), is not zero. Unless it is `mounted`, its transform is a
+    placeholder.
     """
 
     name: str
@@ -80,9 +88,10 @@ class Camera:
     mask: Pixels | None = None
     rate_hz: float | None = None
     topic: str | None = None
+    mounted: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "T_cam_body", _rigid(self.T_cam_body, self.name))
+        object.__setattr__(self, "T_cam_body", rigid(self.T_cam_body, self.name))
         if min(self.width, self.height) < 32:
             raise InputError(f"{self.name}: the resolution {self.width}x{self.height} is under 32 pixels a side.")
         if self.mask is not None and self.mask.shape != (self.height, self.width):
@@ -120,6 +129,18 @@ class Rig:
     def names(self) -> list[str]:
         return [sensor.name for sensor in self.sensors]
 
+    @property
+    def unmounted(self) -> list[str]:
+        """The sensors whose place on the body is not known."""
+        return [sensor.name for sensor in self.sensors if not sensor.mounted]
+
+    def require_mounted(self) -> None:
+        if self.unmounted:
+            raise InputError(
+                f"The rig does not say how {', '.join(self.unmounted)} is mounted. Add T_cam_imu for a camera and "
+                "T_i_b for an IMU, or find them with `mimc calibrate`."
+            )
+
     def updated(self, other: "Rig") -> "Rig":
         """The rig with those of its sensors that another rig has replaced by that rig's."""
         imus, cameras = {imu.name: imu for imu in other.imus}, {camera.name: camera for camera in other.cameras}
@@ -145,7 +166,7 @@ def _require_finite(value: float, what: str, sensor: str) -> None:
         raise InputError(f"{sensor}: the {what} is {value}. Give a number of seconds, or 0 if it is unknown.")
 
 
-def _rigid(matrix: ArrayLike, sensor: str) -> Array:
+def rigid(matrix: ArrayLike, sensor: str) -> Array:
     """The matrix as an exact rigid transform. Rounding in a file is forgiven, anything more is refused."""
     T = np.array(matrix, np.float64)
     if T.shape != (4, 4) or not np.isfinite(T).all():

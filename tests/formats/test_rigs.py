@@ -89,8 +89,13 @@ def test_the_body_frame_becomes_imu0s(tmp_path):
         found = [*(imu.T_imu_body for imu in rig.imus), rig.cameras[0].T_cam_body]
         np.testing.assert_allclose(found, [np.eye(4), invert(B) @ A, invert(B) @ A], atol=1e-12)
     np.testing.assert_allclose(load_rig(files[2]).cameras[0].T_cam_body, invert(B) @ A, atol=1e-12)
-    kalibr = load_rig(save(tmp_path / "x" / "imu.yaml", block("imu0", NOISE, T_i_b=A) + block("imu1", NOISE, T_i_b=B)))
-    np.testing.assert_allclose([imu.T_imu_body for imu in kalibr.imus], [np.eye(4), B @ invert(A)], atol=1e-12)
+
+
+def test_an_imu0_that_has_left_the_body_frame_and_clock_loads_as_written(tmp_path):
+    text = block("imu0", NOISE, T_i_b=A, time_offset=-3.5) + block("imu1", NOISE, T_i_b=B)
+    imus = load_rig(save(tmp_path / "imu.yaml", text)).imus
+    np.testing.assert_allclose([imu.T_imu_body for imu in imus], [A, B], atol=1e-12)
+    assert [imu.time_offset_s for imu in imus] == [-3.5, 0.0]
 
 
 def test_a_later_file_replaces_only_its_own_sensors(tmp_path):
@@ -129,7 +134,9 @@ FAULTS = {
     "line 3: cam0.intrinsics has 3 values": CAMERA.replace("400, ", ""),
     "line 3: cam0.intrinsics holds 'four'": CAMERA.replace("400", "four"),
     "line 3: The focal lengths": CAMERA.replace("400", "-400"),
-    "line 2: cam0.camera_model is 'ds'": CAMERA.replace("pinhole", "ds"),
+    "line 2: cam0.camera_model 'eucn' is not supported. Did you mean eucm?": CAMERA.replace("pinhole", "eucn"),
+    "'radtan' does not go with ds": CAMERA.replace("pinhole", "ds"),
+    "has 4 values, where 5 are needed": CAMERA.replace("pinhole", "omni"),
     "Did you mean equidistant?": CAMERA.replace("radtan", "equidistnat"),
     "distortion_model is none": CAMERA.replace("radtan", "none"),
     "distortion_coeffs has 5 values": CAMERA.replace("1e-4, 0", "1e-4, 0, 0.1"),
@@ -141,16 +148,14 @@ FAULTS = {
     "cam0 is given again on line 8": CAMERA + CAMERA,
     "Cam1 is no sensor's block": CAMERA + CAMERA.replace("cam0", "Cam1"),
     "MINS": "cam:\n  enabled: true\n" + CAMERA,
-    "cam0.T_cam_imu is missing": block("cam0", LENS),
     "is not the inverse": block("cam0", LENS, T_cam_imu=A, T_imu_cam=A),
     "Is it transposed?": block("cam0", LENS, T_imu_cam=A.T),
     "4 rows of 4": block("cam0", LENS, T_cam_imu=A[:3]),
-    "imu1.T_i_b is missing": block("imu1", NOISE),
-    "time_offset must be 0": NOISE + "time_offset: 0.01\n",
     "gyroscope_random_walk is 0": NOISE.replace("2e-5", "0"),
-    "OpenVINS's form": block("imu0", NOISE, Tw=0.9 * np.eye(3)),
+    "R_IMUtoGYRO is no rotation": block("imu0", NOISE, R_IMUtoGYRO=0.9 * np.eye(3)),
+    "OpenVINS's. Remove one": block("imu0", NOISE, Tw=0.9 * np.eye(3), gyroscopes=1),
     "size-effect' is not supported": NOISE + "model: scale-misalignment-size-effect\n",
-    "Basalt": '{"value0": {}}',
+    "must be a list with an entry for each camera": '{"value0": {"intrinsics": []}}',
     "no sensor is described": "",
     "named by its folder": "sensor_type: imu\n",
     "line 2: this is not valid YAML": "cam0:\n\tintrinsics: 1\n",

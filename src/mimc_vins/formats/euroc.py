@@ -7,6 +7,7 @@ import numpy as np
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats import sensors
+from mimc_vins.formats.lens_keys import read_lens
 from mimc_vins.formats.sensors import NAME, Sensor
 from mimc_vins.formats.yaml_file import Section, load_yaml
 from mimc_vins.geometry.se3 import invert
@@ -41,7 +42,9 @@ def imu0_beside(path: Path) -> Section | None:
 def pose_in_imu0(file: Section, imu0: Section | None) -> Array:
     """T_imu0_sensor. Without imu0's file, the body frame is taken to be imu0's."""
     T_body_sensor = sensors.read_transform(file, "T_BS")
-    return T_body_sensor if imu0 is None else invert(sensors.read_transform(imu0, "T_BS")) @ T_body_sensor
+    if imu0 is None or "T_BS" not in imu0:
+        return T_body_sensor
+    return invert(sensors.read_transform(imu0, "T_BS")) @ T_body_sensor
 
 
 def read_sensor(file: Section, imu0: Section | None) -> Sensor:
@@ -49,12 +52,16 @@ def read_sensor(file: Section, imu0: Section | None) -> Sensor:
     for key in _KALIBR_ONLY:
         if key in file:
             raise file.error(key, f"has no meaning in a {FILE}. Describe this sensor in a Kalibr file instead.")
-    T_sensor_body, rate_hz = invert(pose_in_imu0(file, imu0)), sensors.read_rate(file, "rate_hz")
+    file.refuse_misspelt(("T_BS",))
+    mounted, rate_hz = name == "imu0" or "T_BS" in file, sensors.read_rate(file, "rate_hz")
+    T_sensor_body = invert(pose_in_imu0(file, imu0)) if "T_BS" in file else np.eye(4)
     with file.blamed():
         if name.startswith("imu"):
-            return Imu(name, *sensors.read_noise(file), np.eye(4) if name == "imu0" else T_sensor_body, rate_hz=rate_hz)
-        lens = sensors.read_lens(file, "distortion_coefficients")
-        return Camera(name, lens, *sensors.read_resolution(file), T_sensor_body, rate_hz=rate_hz)
+            noise, known = sensors.read_noise(file), sensors.has_noise(file)
+            T_imu_body = np.eye(4) if name == "imu0" else T_sensor_body
+            return Imu(name, *noise, T_imu_body, rate_hz=rate_hz, mounted=mounted, noise_known=known)
+        lens = read_lens(file, "distortion_coefficients")
+        return Camera(name, lens, *sensors.read_resolution(file), T_sensor_body, rate_hz=rate_hz, mounted=mounted)
 
 
 def _absolute(path: Path) -> Path:

@@ -1,15 +1,15 @@
 """Kalibr's camchain and IMU files, read and written in Kalibr's own signs."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mimc_vins.errors import OutputError
-from mimc_vins.formats import sensors
+from mimc_vins.formats import openvins, sensors
 from mimc_vins.formats.files import replace_text
+from mimc_vins.formats.lens_keys import lens_keys, read_lens
 from mimc_vins.formats.sensors import NAME, NOISE_KEYS, Sensor
 from mimc_vins.formats.yaml_file import Section, dump_yaml
 from mimc_vins.geometry.se3 import invert
@@ -23,9 +23,8 @@ _CAMERA_KEYS = (
     *("camera_model", "intrinsics", "distortion_model", "distortion_coeffs", "resolution"),
 )
 _IMU_KEYS = ("T_i_b", "time_offset", "update_rate", "rostopic", "model", "accelerometers", "gyroscopes")
-_IMU_KEYS_AND_NOISE = (*_IMU_KEYS, *NOISE_KEYS.values())
+_IMU_KEYS_AND_NOISE = (*_IMU_KEYS, *openvins.INTRINSICS_KEYS, *NOISE_KEYS.values())
 _IMU_MODELS = ("calibrated", "scale-misalignment", "kalibr", "rpng")  # The last two are OpenVINS's.
-_OPENVINS_NEUTRAL = {"Tw": 1.0, "Ta": 1.0, "R_IMUtoGYRO": 1.0, "R_IMUtoACC": 1.0, "Tg": 0.0}
 # Other tools' names for timing, whose signs and units differ.
 _FOREIGN_TIMING = re.compile(r"time_?(offset|shift).*|td|.*readout.*|rolling_shutter_.*", re.IGNORECASE)
 
@@ -49,7 +48,7 @@ def lacks_imu_pose(file: Section) -> bool:
 def read_sensors(file: Section) -> list[Sensor]:
     blocks = sensor_blocks(file)
     if not any(block is file for block in blocks.values()):
-        _refuse_strays(file, blocks)
+        sensors.refuse_strays(file, _CAMERA_KEYS + _IMU_KEYS_AND_NOISE)
     imus: dict[str, Imu] = {}
     cameras: dict[str, Camera] = {}
     for name in sensors.in_order(blocks):
@@ -58,7 +57,7 @@ def read_sensors(file: Section) -> list[Sensor]:
                 imus[name] = _read_imu(name, blocks[name])
             else:
                 cameras[name] = _read_camera(name, blocks[name], cameras.get(_previous(name)))
-    return [*_relative_to_imu0(imus), *cameras.values()]
+    return [*imus.values(), *cameras.values()]
 
 
 def write_rig(rig: Rig, folder: str | Path) -> None:
@@ -81,17 +80,6 @@ def _previous(camera: str) -> str:
     return f"cam{int(camera[3:]) - 1}"
 
 
-def _refuse_strays(file: Section, blocks: dict[str, Section]) -> None:
-    """A sensor or a value that lost its place would otherwise vanish without a word."""
-    for key in (key for key in file if key not in blocks):
-        if key in ("cam", "imu"):
-            raise file.error(key, "marks a MINS file, which is not supported. Give Kalibr's files.")
-        if key in _CAMERA_KEYS + _IMU_KEYS_AND_NOISE:
-            raise file.error(key, "belongs to no sensor. Indent it below one.")
-        if re.fullmatch(r"(imu|cam|camera)[ _-]?\d+", key, re.IGNORECASE):
-            raise file.error(key, "is no sensor's block. Name it like cam0 or imu0, and indent its values below it.")
-
-
 def _check_keys(block: Section, known: tuple[str, ...], timing: str) -> None:
     block.refuse_misspelt(known)
     for key in block:
@@ -102,20 +90,22 @@ def _check_keys(block: Section, known: tuple[str, ...], timing: str) -> None:
 def _read_camera(name: str, block: Section, previous: Camera | None) -> Camera:
     _check_keys(block, _CAMERA_KEYS, "timeshift_cam_imu (t_imu0 = t_cam + shift) or line_delay (seconds a row)")
     width, height = sensors.read_resolution(block)
+    T_cam_body = _camera_pose(block, previous)
     return Camera(
         name,
-        sensors.read_lens(block, "distortion_coeffs"),
+        read_lens(block, "distortion_coeffs"),
         width,
         height,
-        _camera_pose(block, previous),
+        np.eye(4) if T_cam_body is None else T_cam_body,
         time_offset_s=block.number("timeshift_cam_imu", 0.0),
         readout_s=block.number("line_delay", 0.0) * height,
         rate_hz=sensors.read_rate(block, "rate_hz"),
-        topic=_topic(block),
+        topic=sensors.read_topic(block, "rostopic"),
+        mounted=T_cam_body is not None,
     )
 
 
-def _camera_pose(block: Section, previous: Camera | None) -> Array:
+def _camera_pose(block: Section, previous: Camera | None) -> Array | None:
     inverse = invert(sensors.read_transform(block, "T_imu_cam")) if "T_imu_cam" in block else None
     if "T_cam_imu" in block:
         T_cam_imu = sensors.read_transform(block, "T_cam_imu")
@@ -124,28 +114,23 @@ def _camera_pose(block: Section, previous: Camera | None) -> Array:
         return T_cam_imu
     if inverse is not None:
         return inverse
-    if "T_cn_cnm1" in block and previous is not None:
+    if "T_cn_cnm1" in block and previous is not None and previous.mounted:
         return sensors.read_transform(block, "T_cn_cnm1") @ previous.T_cam_body
-    raise block.error(
-        "T_cam_imu", "is missing. Give the camchain-imucam file that kalibr_calibrate_imu_camera writes, or add it."
-    )
+    return None
 
 
 def _read_imu(name: str, block: Section) -> Imu:
     _check_keys(block, _IMU_KEYS_AND_NOISE, "time_offset (t_imu0 = t_imu + offset)")
-    time_offset_s = block.number("time_offset", 0.0)
-    if name == "imu0" and time_offset_s:
-        raise block.error("time_offset", "must be 0, since imu0's clock is the rig's. Shift the other sensors instead.")
-    if name != "imu0" and "T_i_b" not in block:
-        raise block.error("T_i_b", f"is missing. Add the transform that takes imu0's coordinates to {name}'s.")
     return Imu(
         name,
         *sensors.read_noise(block),
         T_imu_body=sensors.read_transform(block, "T_i_b") if "T_i_b" in block else np.eye(4),
-        time_offset_s=time_offset_s,
+        time_offset_s=block.number("time_offset", 0.0),
         intrinsics=_read_intrinsics(block),
         rate_hz=sensors.read_rate(block, "update_rate"),
-        topic=_topic(block),
+        topic=sensors.read_topic(block, "rostopic"),
+        mounted=name == "imu0" or "T_i_b" in block,
+        noise_known=sensors.has_noise(block),
     )
 
 
@@ -153,39 +138,22 @@ def _read_intrinsics(block: Section) -> ImuIntrinsics | None:
     model = block.text("model").lower() if block.has("model") else "calibrated"
     if model not in _IMU_MODELS:
         raise block.error("model", f"{model!r} is not supported. Use calibrated or scale-misalignment.")
-    for key, diagonal in _OPENVINS_NEUTRAL.items():
-        if key in block and not np.array_equal(block.matrix(key, 3), diagonal * np.eye(3)):
-            raise block.error(
-                key,
-                "holds IMU intrinsics in OpenVINS's form, which is not supported. "
-                "Give Kalibr's accelerometers and gyroscopes blocks instead.",
-            )
-    if model != "scale-misalignment" and "accelerometers" not in block and "gyroscopes" not in block:
-        return None
+    converted = openvins.read_intrinsics(block)
+    if "accelerometers" not in block and "gyroscopes" not in block:
+        if model != "scale-misalignment" or any(key in block for key in openvins.INTRINSICS_KEYS):
+            return converted
+    elif converted:
+        raise block.error("model", "has intrinsics in both Kalibr's form and OpenVINS's. Remove one of the two.")
     accel, gyro = block.section("accelerometers"), block.section("gyroscopes")
     return ImuIntrinsics(accel.matrix("M", 3), gyro.matrix("M", 3), gyro.matrix("C_gyro_i", 3), gyro.matrix("A", 3))
 
 
-def _relative_to_imu0(imus: dict[str, Imu]) -> list[Imu]:
-    T_body_imu0 = invert(imus["imu0"].T_imu_body) if "imu0" in imus else np.eye(4)
-    return [
-        replace(imu, T_imu_body=np.eye(4) if name == "imu0" else imu.T_imu_body @ T_body_imu0)
-        for name, imu in imus.items()
-    ]
-
-
-def _topic(block: Section) -> str | None:
-    return block.text("rostopic") if block.has("rostopic") else None
-
-
 def _camera_block(camera: Camera, previous: Camera | None) -> dict[str, Any]:
+    previous = previous if camera.mounted and previous and previous.mounted else None
     return _without_blanks(
-        T_cam_imu=camera.T_cam_body.tolist(),
+        T_cam_imu=camera.T_cam_body.tolist() if camera.mounted else None,
         T_cn_cnm1=previous and (camera.T_cam_body @ invert(previous.T_cam_body)).tolist(),
-        camera_model="pinhole",
-        distortion_coeffs=list(camera.lens.distortion),
-        distortion_model=camera.lens.model,
-        intrinsics=list(camera.lens.intrinsics),
+        **lens_keys(camera.lens),
         line_delay=float(camera.readout_s / camera.height) or None,
         rate_hz=camera.rate_hz and float(camera.rate_hz),
         resolution=[int(camera.width), int(camera.height)],
@@ -197,8 +165,8 @@ def _camera_block(camera: Camera, previous: Camera | None) -> dict[str, Any]:
 def _imu_block(imu: Imu) -> dict[str, Any]:
     scales = imu.intrinsics
     return _without_blanks(
-        T_i_b=imu.T_imu_body.tolist(),
-        **{key: float(getattr(imu, field)) for field, key in NOISE_KEYS.items()},
+        T_i_b=imu.T_imu_body.tolist() if imu.mounted else None,
+        **{key: float(getattr(imu, field)) for field, key in NOISE_KEYS.items() if imu.noise_known},
         accelerometers=scales and {"M": scales.M_accel.tolist()},
         gyroscopes=scales
         and {"A": scales.A_gyro_accel.tolist(), "C_gyro_i": scales.C_gyro_imu.tolist(), "M": scales.M_gyro.tolist()},

@@ -1,13 +1,14 @@
-"""What Kalibr's and EuRoC's descriptions of a sensor have in common."""
+"""What the formats' descriptions of a sensor have in common."""
 
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 
-from mimc_vins.errors import suggest
+from mimc_vins.errors import InputError
 from mimc_vins.formats.yaml_file import Section
-from mimc_vins.geometry.lenses import Lens
+from mimc_vins.geometry.se3 import transform
 from mimc_vins.geometry.small import Array
-from mimc_vins.rig import Camera, Imu
+from mimc_vins.rig import CONSUMER_NOISE, Camera, Imu, rigid
 
 Sensor = Imu | Camera
 
@@ -19,14 +20,6 @@ NOISE_KEYS = {
     "gyro_noise": "gyroscope_noise_density",
     "gyro_walk": "gyroscope_random_walk",
 }
-_DISTORTIONS = {
-    "radtan": "radtan",
-    "radial-tangential": "radtan",
-    "plumb_bob": "radtan",
-    "equidistant": "equidistant",
-    "equi": "equidistant",
-    "none": "radtan",
-}
 
 
 def in_order(names: Iterable[str]) -> list[str]:
@@ -34,13 +27,29 @@ def in_order(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: (name.startswith("cam"), int(name[3:])))
 
 
+def has_noise(section: Section) -> bool:
+    return any(key in section for key in NOISE_KEYS.values())
+
+
 def read_noise(section: Section) -> tuple[float, float, float, float]:
-    """The four densities, in the order that `Imu` takes them."""
-    for key in NOISE_KEYS.values():
+    """The four densities, in the order that `Imu` takes them. All may be left out, but not some."""
+    if not has_noise(section):
+        return CONSUMER_NOISE
+    return read_densities(
+        section, [NOISE_KEYS[name] for name in ("gyro_noise", "gyro_walk", "accel_noise", "accel_walk")]
+    )
+
+
+def read_densities(section: Section, keys: Sequence[str]) -> tuple[float, float, float, float]:
+    for key in keys:
         if section.number(key) <= 0:
             raise section.error(key, f"is {section[key]}. Give a positive noise density.")
-    noise = {field: section.number(key) for field, key in NOISE_KEYS.items()}
-    return noise["gyro_noise"], noise["gyro_walk"], noise["accel_noise"], noise["accel_walk"]
+    gyro_noise, gyro_walk, accel_noise, accel_walk = map(section.number, keys)
+    return gyro_noise, gyro_walk, accel_noise, accel_walk
+
+
+def read_topic(section: Section, key: str) -> str | None:
+    return section.text(key) if section.get(key) else None
 
 
 def read_rate(section: Section, key: str) -> float | None:
@@ -53,7 +62,7 @@ def read_rate(section: Section, key: str) -> float | None:
 def read_transform(section: Section, key: str) -> Array:
     """An exactly rigid transform. It is checked here because inverting or chaining it would hide its faults."""
     with section.blamed(key):
-        return Imu(section.dotted(key), 1.0, 1.0, 1.0, 1.0, section.matrix(key, 4)).T_imu_body
+        return rigid(section.matrix(key, 4), section.dotted(key))
 
 
 def read_resolution(section: Section) -> tuple[int, int]:
@@ -63,26 +72,19 @@ def read_resolution(section: Section) -> tuple[int, int]:
     return int(width), int(height)
 
 
-def read_lens(section: Section, coefficients_key: str) -> Lens:
-    if (projection := section.text("camera_model")).lower() != "pinhole":
-        raise section.error(
-            "camera_model",
-            f"is {projection!r}, and only pinhole is supported. Calibrate as pinhole-radtan, or pinhole-equi if wide.",
-        )
-    model = section.text("distortion_model").lower()
-    if model not in _DISTORTIONS:
-        raise section.error("distortion_model", f"{model!r} is not supported. {suggest(model, _DISTORTIONS)}")
-    intrinsics, distortion = section.numbers("intrinsics", 4), _distortion(section, coefficients_key, model)
-    with section.blamed("intrinsics"):
-        return Lens(_DISTORTIONS[model], tuple(intrinsics), tuple(distortion))
+def pose_matrix(q_xyzw: Sequence[float], p: Sequence[float], owner: str) -> Array:
+    from scipy.spatial.transform import Rotation
+
+    if not abs((length := math.hypot(*q_xyzw)) - 1.0) < 0.02:
+        raise InputError(f"{owner}: the quaternion's length is {length:.3g}, not 1. Look for a mistyped value.")
+    return rigid(transform(Rotation.from_quat(q_xyzw).as_matrix(), p), owner)
 
 
-def _distortion(section: Section, key: str, model: str) -> list[float]:
-    if model == "none":
-        if section.has(key) and any(section.numbers(key)):
-            raise section.error(key, "is not zero, but distortion_model is none. Name the model that it belongs to.")
-        return [0.0] * 4
-    values = section.numbers(key)
-    if len(values) < 4 or any(values[4:]):
-        raise section.error(key, f"has {len(values)} values, and {model} takes 4. Any further ones must be zero.")
-    return values[:4]
+def refuse_strays(file: Section, sensor_keys: Collection[str]) -> None:
+    """A sensor or a value that lost its place would otherwise vanish without a word."""
+    for key, value in file.items():
+        if key in sensor_keys:
+            raise file.error(key, "belongs to no sensor. Indent it below one.")
+        is_block = NAME.fullmatch(key) and isinstance(value, Section)
+        if not is_block and re.fullmatch(r"(imu|cam|camera)[ _-]?\d+", key, re.IGNORECASE):
+            raise file.error(key, "is no sensor's block. Name it like cam0 or imu0, and indent its values below it.")
