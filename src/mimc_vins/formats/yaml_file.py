@@ -54,8 +54,11 @@ class Section(Mapping[str, Any]):
         """Whether the key is there with a value."""
         return self.get(key) is not None
 
+    def line_of(self, key: str | None) -> int:
+        return self._lines.get(key or "", self.line)
+
     def place(self, key: str | None = None) -> str:
-        return f"{self.path}, line {self._lines.get(key or '', self.line)}"
+        return f"{self.path}, line {self.line_of(key)}"
 
     def dotted(self, key: str) -> str:
         return f"{self.name}.{key}" if self.name else key
@@ -138,7 +141,9 @@ def load_yaml(path: Path) -> Section:
         raise InputError(f"{path}: a YAML file may have at most {MOST_BYTES:,} bytes. Is this the right file?")
     with open_text(path) as file:
         # Text copied from a web page has no-break spaces, which look like indentation but are not.
-        node = _compose(path, _DIRECTIVE.sub("", file.read().replace("\u00a0", " ")))
+        text = _DIRECTIVE.sub("", file.read().replace("\u00a0", " "))
+    # JSON is YAML, except that it may be indented with tabs.
+    node = _compose(path, text.replace("\t", " ") if text.lstrip().startswith("{") else text)
     top = None if node is None else _Expansion(path).value(node, "", 1, 0)
     if top is None:
         return Section(path, "", 1)

@@ -9,6 +9,7 @@ from typing import Any
 
 from mimc_vins.errors import InputError
 from mimc_vins.evaluation.metrics import evaluate
+from mimc_vins.formats.lens_keys import lens_keys
 from mimc_vins.formats.trajectories import read_covariances, read_trajectory
 from mimc_vins.measurements import Estimate, Event, Trajectory
 from mimc_vins.odometry.odometry import Odometry
@@ -38,11 +39,11 @@ class Record:
     def add(self, output: Estimate | Event) -> None:
         if isinstance(output, Event):
             self.events.append(output)
-            return
-        self.poses += 1
-        self.last_pose_s = self.seconds(output.t_ns)
-        if self.first_pose_s is None:
-            self.first_pose_s = self.last_pose_s
+        elif output.status != "lost":
+            self.poses += 1
+            self.last_pose_s = self.seconds(output.t_ns)
+            if self.first_pose_s is None:
+                self.first_pose_s = self.last_pose_s
 
 
 def summarise(record: Record, odometry: Odometry, truth: Trajectory | None, out: Path) -> dict[str, Any]:
@@ -90,7 +91,17 @@ def _calibration(odometry: Odometry) -> dict[str, Any]:
             "T_cam_imu": camera.T_cam_body.tolist(),
             "timeshift_cam_imu": camera.time_offset_s,
             "readout_s": camera.readout_s,
-            "intrinsics": list(camera.lens.intrinsics),
-            "distortion_coeffs": list(camera.lens.distortion),
+            **lens_keys(camera.lens),
         }
-    return {name: values[name] | {"sigma": sigmas} for name, sigmas in odometry.calibration_sigmas.items()}
+    return {
+        name: values[name] | {"sigma": _as_kalibr(sigmas, values[name])}
+        for name, sigmas in odometry.calibration_sigmas.items()
+    }
+
+
+def _as_kalibr(sigmas: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+    """The lens's standard deviations in the order of its values, where xi and the like lead the intrinsics."""
+    if "intrinsics" not in values:
+        return sigmas
+    leading, distortion = len(values["intrinsics"]) - 4, sigmas["distortion"]
+    return sigmas | {"intrinsics": distortion[:leading] + sigmas["intrinsics"], "distortion": distortion[leading:]}
