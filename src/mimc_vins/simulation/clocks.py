@@ -1,5 +1,6 @@
 """When each sensor measures, and which of its measurements arrive."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.rig import Camera, Imu
+from mimc_vins.simulation.faults import Fault, of_kind
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.streams import stream
 
@@ -18,8 +20,12 @@ class Ticks(NamedTuple):
     t_body_s: Array
     arrives: NDArray[np.bool_]
 
+    def during(self, fault: Fault) -> "Ticks":
+        span = fault.span(self.t_body_s)
+        return Ticks(self.t_ns[span], self.t_body_s[span], self.arrives[span])
 
-def ticks(sensor: Imu | Camera, duration_s: float, scenario: Scenario) -> Ticks:
+
+def ticks(sensor: Imu | Camera, duration_s: float, scenario: Scenario, faults: Sequence[Fault] = ()) -> Ticks:
     """Even ticks at a random phase. imu0's first is the start itself, and no image's readout outlasts the path."""
     assert sensor.rate_hz is not None
     phase = 0.0 if sensor.name == "imu0" else stream(scenario.seed, sensor.name, "phase").random()
@@ -29,7 +35,6 @@ def ticks(sensor: Imu | Camera, duration_s: float, scenario: Scenario) -> Ticks:
     t_body_s = t_ns / 1e9 + sensor.time_offset_s
     lost = scenario.lost_frames if isinstance(sensor, Camera) else scenario.lost_samples
     arrives = stream(scenario.seed, sensor.name, "losses").random(len(t_ns)) >= lost
-    for silence in scenario.silences:
-        if silence.sensor == sensor.name:
-            arrives &= (wanted_s < silence.from_s) | (wanted_s >= silence.to_s)
+    for silence in of_kind(faults, "silent"):
+        arrives[silence.span(wanted_s)] = False
     return Ticks(t_ns, t_body_s, arrives)

@@ -1,6 +1,7 @@
 """What a tracker would report of static points, seen through the lens and the rolling shutter."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ _NEAREST, _FARTHEST = 0.05, 2.0  # times the least and the greatest depth of a n
 _LONGEST_BRIDGED_S = 0.5
 _PLACING_TRIES = 30
 
+Mounts = Sequence[tuple[slice, Camera]]
+
 
 class Observations(NamedTuple):
     """One camera's frames: ids (frames, features), which are EMPTY where no feature was found, and uv (.., .., 2)."""
@@ -57,9 +60,11 @@ class _View(NamedTuple):
     farthest_m: float
 
 
-def observations(camera: Camera, spline: Spline, frames: Ticks, scenario: Scenario) -> Observations:
+def observations(
+    camera: Camera, spline: Spline, frames: Ticks, scenario: Scenario, mounts: Mounts = ()
+) -> Observations:
     """The frames that arrive, with noise and outliers. Losing a frame does not change the pixels of the others."""
-    ids, uv = exact_observations(camera, spline, frames.t_body_s, scenario)
+    ids, uv = exact_observations(camera, spline, frames.t_body_s, scenario, mounts)
     uv += scenario.pixel_noise * stream(scenario.seed, camera.name, "noise").standard_normal(uv.shape)
     if scenario.outliers:
         _displace(uv, camera, scenario)
@@ -67,20 +72,30 @@ def observations(camera: Camera, spline: Spline, frames: Ticks, scenario: Scenar
     return Observations(_renamed_after_gaps(ids, frames), uv)
 
 
-def exact_observations(camera: Camera, spline: Spline, t_body_s: Array, scenario: Scenario) -> Observations:
-    """Follow each point while it is visible, and put a new one in view when it is lost."""
-    T_body_cam = invert(camera.T_cam_body).tolist()
-    x, y, z = (tuple(row[:3]) for row in T_body_cam[:3])
-    p_body_cam = (T_body_cam[0][3], T_body_cam[1][3], T_body_cam[2][3])
-    view = _View((x, y, z), p_body_cam, camera.lens.code, camera.readout_s / camera.height, *scenario.depth_range_m)
+def exact_observations(
+    camera: Camera, spline: Spline, t_body_s: Array, scenario: Scenario, mounts: Mounts = ()
+) -> Observations:
+    """Follow each point while it is visible, and put a new one in view when it is lost.
+
+    `mounts` cuts the frames into parts, each with the camera as it is mounted then.
+    """
     shape = (len(t_body_s), scenario.features)
     seen = Observations(np.full(shape, EMPTY, np.int64), np.zeros((*shape, 2)))
     points, scratch = np.zeros((scenario.features, 3)), np.zeros((2, LENS_SIZE))
     rng = stream(scenario.seed, camera.name, "map")
-    _follow(
-        spline.knots, spline.spacing_s, view, camera.lens.values, _usable(camera), t_body_s, rng, points, scratch, *seen
-    )
+    lens, usable = camera.lens.values, _usable(camera)
+    for part, mounted in mounts or [(slice(0, len(t_body_s)), camera)]:
+        view, t_s = _view(mounted, scenario), t_body_s[: part.stop]
+        start = (part.start, int(seen.ids.max(initial=EMPTY)) + 1)
+        _follow(spline.knots, spline.spacing_s, view, lens, usable, t_s, *start, rng, points, scratch, *seen)
     return seen
+
+
+def _view(camera: Camera, scenario: Scenario) -> _View:
+    T_body_cam = invert(camera.T_cam_body).tolist()
+    x, y, z = (tuple(row[:3]) for row in T_body_cam[:3])
+    p_body_cam = (T_body_cam[0][3], T_body_cam[1][3], T_body_cam[2][3])
+    return _View((x, y, z), p_body_cam, camera.lens.code, camera.readout_s / camera.height, *scenario.depth_range_m)
 
 
 def _usable(camera: Camera) -> Pixels:
@@ -160,14 +175,15 @@ def _follow(
     lens: Array,
     usable: Pixels,
     t_s: Array,
+    first: int,
+    fresh_id: int,
     rng: np.random.Generator,
     points: Array,
     scratch: Array,
     ids: Integers,
     uv: Array,
 ) -> None:
-    fresh_id = 0
-    for k in range(len(t_s)):
+    for k in range(first, len(t_s)):
         pose = _camera_pose(knots, spacing_s, view, t_s[k])
         for j in range(len(points)):
             if k > 0 and ids[k - 1, j] != EMPTY:

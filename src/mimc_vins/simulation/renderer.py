@@ -1,5 +1,7 @@
 """One camera's images: the world through its lens and shutter, then blur, exposure and noise."""
 
+from collections.abc import Callable
+
 import cv2
 import numpy as np
 
@@ -30,9 +32,11 @@ class Renderer:
         self._noise = noise * np.float32(scenario.image_noise)
         self._noise_starts = stream(scenario.seed, camera.name, "noise starts").integers(2 * size, size=len(t_body_s))
 
-    def render(self, frame: int) -> Pixels:
-        """The 8-bit grey image of a frame."""
+    def render(self, frame: int, veil: Callable[[Pixels], Pixels] | None = None) -> Pixels:
+        """The 8-bit grey image of a frame. A veil changes the light before it reaches the sensor."""
         light = cv2.GaussianBlur(self._light(self._t_body_s[frame]), (3, 3), _BLUR_PX)
+        if veil is not None:
+            light = veil(light)
         noise = self._noise[self._noise_starts[frame] :][: light.size].reshape(light.shape)
         return cv2.addWeighted(light, float(self._gains[frame]), noise, 1.0, 0.0, dtype=cv2.CV_8U)
 

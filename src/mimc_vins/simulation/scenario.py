@@ -13,6 +13,7 @@ from mimc_vins.errors import InputError, suggest
 from mimc_vins.rig import MOST_SENSORS
 from mimc_vins.settings import Group, Positive
 from mimc_vins.simulation.built_in_paths import PATHS
+from mimc_vins.simulation.faults import Fault
 
 
 def _listed(value: Any) -> Any:
@@ -105,6 +106,10 @@ class Scenario(Group):
     """Share of each IMU's samples that are lost at random."""
     dropouts: Annotated[tuple[str, ...], Listed] = ()
     """Spans in which a sensor sends nothing, each NAME@FROM[:TO] in seconds from the start."""
+    faults: Annotated[tuple[str, ...], Listed] = ()
+    """Faults of sensors, each NAME:KIND[=SIZE]@FROM[:TO] in seconds from the start."""
+    random_faults: int = Field(default=0, ge=0, le=1000)
+    """About how many faults to add at random. One IMU and one camera stay sound."""
 
     spoil: bool = True
     """Spoil the calibration that comes with the recording by the sigmas below."""
@@ -139,6 +144,13 @@ class Scenario(Group):
         for span in spans:
             Silence.parse(span)
         return spans
+
+    @field_validator("faults")
+    @classmethod
+    def _faults_parse(cls, faults: tuple[str, ...]) -> tuple[str, ...]:
+        for fault in faults:
+            Fault.parse(fault)
+        return faults
 
     @field_validator("depth_range_m")
     @classmethod

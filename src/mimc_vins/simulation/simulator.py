@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
@@ -15,16 +15,21 @@ from mimc_vins.errors import InputError, suggest
 from mimc_vins.formats.trajectories import read_trajectory
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks, Trajectory
-from mimc_vins.rig import MOST_SENSORS, Camera, Imu
+from mimc_vins.rig import MOST_SENSORS, Camera, Imu, Rig
 from mimc_vins.simulation import features, inertial
 from mimc_vins.simulation.built_in_paths import PATHS, built_in_path
 from mimc_vins.simulation.clocks import ticks
+from mimc_vins.simulation.faults import Fault
+from mimc_vins.simulation.image_faults import sent_images
+from mimc_vins.simulation.imu_faults import sent_readings, stamp_shifts_ns
+from mimc_vins.simulation.mounts import sensor_at
 from mimc_vins.simulation.recorded_paths import recorded_path
-from mimc_vins.simulation.renderer import Renderer
 from mimc_vins.simulation.rigs import true_rig
 from mimc_vins.simulation.scenario import Scenario
+from mimc_vins.simulation.schedule import scheduled_faults
 from mimc_vins.simulation.spline import Spline
 from mimc_vins.simulation.spoiling import spoiled_rig
+from mimc_vins.simulation.track_faults import sent_tracks
 from mimc_vins.simulation.world import World, world_around
 
 _BUILT_IN_DURATION_S = 60.0
@@ -44,12 +49,21 @@ class Simulation:
         self.true_rig = true_rig(scenario)
         self.spoiled_rig = spoiled_rig(self.true_rig, scenario)
         self.spline, self.start_ns, self.duration_s = _path(scenario)
+        self.faults = scheduled_faults(scenario, self.true_rig, self.duration_s)
         self._check()
 
     @cached_property
     def world(self) -> World:
         """What the images show."""
         return world_around(self.spline, self.duration_s, self.true_rig, self.scenario)
+
+    def rig_at(self, t_s: float) -> Rig:
+        """The true rig some seconds from the start. The body keeps the frame and clock that imu0 began with."""
+        rig, seed = self.true_rig, self.scenario.seed
+        return Rig(
+            tuple(sensor_at(imu, self._faults_of(imu), t_s, seed) for imu in rig.imus),
+            tuple(sensor_at(camera, self._faults_of(camera), t_s, seed) for camera in rig.cameras),
+        )
 
     def truth(self) -> Trajectory:
         """imu0's state at each of its samples, lost or not, and between them if it is slower than 400 Hz."""
@@ -65,19 +79,13 @@ class Simulation:
         return Trajectory(self.start_ns + t_ns, motion.p_world_body.copy(), q_xyzw, motion.v_world_body.copy(), *biases)
 
     def measurements(self) -> Iterator[Measurement]:
-        """Everything that arrives, by its own stamp. A batch of IMU samples takes the place of its last one."""
+        """Everything that arrives, by its own stamp less any clock fault. A batch of samples goes by its last one."""
         sources = [self._samples(imu) for imu in self.true_rig.imus]
         sources += map(self._images if self.scenario.images else self._tracks, self.true_rig.cameras)
         return map(itemgetter(1), heapq.merge(*sources, key=itemgetter(0)))
 
     def _check(self) -> None:
         rig, scenario = self.true_rig, self.scenario
-        for silence in scenario.silences:
-            if silence.sensor not in rig.names:
-                raise InputError(
-                    f"The scenario's dropouts name {silence.sensor!r}, which is not in the rig. "
-                    f"Its sensors are {', '.join(rig.names)}."
-                )
         per_second = sum(imu.rate_hz or 0 for imu in rig.imus)
         per_second += sum(camera.rate_hz or 0 for camera in rig.cameras) * (1 if scenario.images else scenario.features)
         if per_second * self.duration_s > _MOST_MEASURED:
@@ -86,21 +94,27 @@ class Simulation:
                 f"{_MOST_MEASURED:,} fit in memory. Lower duration_s, features or the rates."
             )
 
+    def _faults_of(self, sensor: Imu | Camera) -> list[Fault]:
+        return [fault for fault in self.faults if fault.sensor == sensor.name]
+
     def _biases(self, imu: Imu, t_s: Array) -> Array:
         tick_s = ticks(imu, self.duration_s, self.scenario).t_body_s
         return np.column_stack([np.interp(t_s, tick_s, b) for b in inertial.biases(imu, len(tick_s), self.scenario).T])
 
     def _samples(self, imu: Imu) -> Arrivals:
-        t_ns, t_body_s, arrives = ticks(imu, self.duration_s, self.scenario)
-        values = inertial.readings(imu, self.spline.motion(t_body_s), self.scenario)[arrives]
-        t_ns, gyro, accel = self.start_ns + t_ns[arrives], values[:, :3], values[:, 3:]
+        faults = self._faults_of(imu)
+        samples = ticks(imu, self.duration_s, self.scenario, faults)
+        values = sent_readings(imu, self.spline, samples, faults, self.scenario)
+        t_ns, gyro, accel = self.start_ns + samples.t_ns[samples.arrives], values[:, :3], values[:, 3:]
+        stamps = t_ns + stamp_shifts_ns(samples, faults)
         firsts = np.flatnonzero(np.diff(t_ns // _BATCH_NS, prepend=t_ns[:1] // _BATCH_NS - 1))
         for first, stop in pairwise([*firsts.tolist(), len(t_ns)]):
-            yield int(t_ns[stop - 1]), ImuSamples(imu.name, t_ns[first:stop], gyro[first:stop], accel[first:stop])
+            yield int(t_ns[stop - 1]), ImuSamples(imu.name, stamps[first:stop], gyro[first:stop], accel[first:stop])
 
     def _tracks(self, camera: Camera) -> Arrivals:
-        frames = ticks(camera, self.duration_s, self.scenario)
-        ids, uv = features.observations(camera, self.spline, frames, self.scenario)
+        faults = self._faults_of(camera)
+        frames = ticks(camera, self.duration_s, self.scenario, faults)
+        ids, uv = sent_tracks(camera, self.spline, frames, faults, self.scenario)
         found = ids != features.EMPTY
         ids = ids * MOST_SENSORS + self.true_rig.cameras.index(camera)
         stamps, full = (self.start_ns + frames.t_ns[frames.arrives]).tolist(), found.all(axis=1).tolist()
@@ -109,11 +123,11 @@ class Simulation:
             yield t_ns, Tracks(camera.name, t_ns, ids[which], uv[which])
 
     def _images(self, camera: Camera) -> Arrivals:
-        frames = ticks(camera, self.duration_s, self.scenario)
-        renderer = Renderer(camera, self.world, self.spline, frames.t_body_s, self.scenario)
-        for frame in np.flatnonzero(frames.arrives).tolist():
-            t_ns = self.start_ns + int(frames.t_ns[frame])
-            yield t_ns, Image(camera.name, t_ns, partial(renderer.render, frame))
+        faults = self._faults_of(camera)
+        frames = ticks(camera, self.duration_s, self.scenario, faults)
+        shots = sent_images(camera, self.world, self.spline, frames, faults, self.scenario)
+        for t_ns, shot in zip((self.start_ns + frames.t_ns[frames.arrives]).tolist(), shots, strict=True):
+            yield t_ns, Image(camera.name, t_ns, shot)
 
 
 def _path(scenario: Scenario) -> tuple[Spline, int, float]:

@@ -52,6 +52,11 @@ class Spline:
         steps = np.vstack([np.zeros(6), np.hstack([np.diff(p_world_body, axis=0), turns])])
         self.knots = np.ascontiguousarray(np.hstack([R_world_body.reshape(-1, 9), p_world_body, steps]))
 
+    def moved(self, shifts_m: Array) -> "Spline":
+        """The spline with each control pose shifted in the world."""
+        R_world_body = self.knots[:, _ROTATION:_POSITION].reshape(-1, 3, 3)
+        return Spline(self.spacing_s, self.knots[:, _POSITION:_MOVE] + shifts_m, R_world_body)
+
     def motion(self, t_s: ArrayLike) -> Motion:
         """The pose and its exact derivatives."""
         times = np.array(t_s, np.float64).reshape(-1)
