@@ -1,0 +1,1 @@
+"""Calibration from nothing, and the diagnosis of a wrong rig or recording."""

@@ -1,0 +1,43 @@
+"""Batched forms that the fits share."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mimc_vins.geometry.small import Array
+
+_BLOCKS = 12
+
+
+def skew(vectors: Array) -> Array:
+    """The matrices (..., 3, 3) that take the cross product with vectors (..., 3)."""
+    return np.cross(np.eye(3), vectors[..., None, :])
+
+
+def exp(turns: Array) -> Array:
+    return Rotation.from_rotvec(turns).as_matrix()
+
+
+def log(R: Array) -> Array:
+    return Rotation.from_matrix(R).as_rotvec()
+
+
+def angle_between(A: Array, B: Array) -> float:
+    return float(np.linalg.norm(log(A @ B.T)))
+
+
+def nearest_rotation(products: Array) -> Array:
+    """For sums (..., 3, 3) of a b^T, the rotations that best take each b to its a."""
+    U, _, Vt = np.linalg.svd(products)
+    U[..., 2] *= np.linalg.det(U @ Vt)[..., None]
+    return U @ Vt
+
+
+def honest_covariance(information: Array, prior_sigmas: Array, gradients: Array) -> Array:
+    """The covariance of a fit whose residuals are correlated in time, and hold errors of the model.
+
+    `gradients` (n, k) are the cost's, term by term in time order. Their scatter between long blocks gives the sandwich
+    estimate. It is added to the white one, which alone is right where the data says nothing.
+    """
+    white = np.linalg.inv(information + np.diag(prior_sigmas**-2.0))
+    sums = np.array([block.sum(axis=0) for block in np.array_split(gradients, _BLOCKS)])
+    return white + white @ sums.T @ sums @ white * _BLOCKS / (_BLOCKS - 1)

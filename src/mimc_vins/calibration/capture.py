@@ -1,0 +1,125 @@
+"""Reads the liveliest stretch of a recording into memory, tracking each camera once."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import dropwhile, takewhile
+
+import numpy as np
+
+from mimc_vins.calibration.logs import CameraLog, ImuLog, Logs, Progress, unwatched
+from mimc_vins.calibration.offsets import REACH_S
+from mimc_vins.errors import InputError
+from mimc_vins.formats.source import Recording
+from mimc_vins.geometry.small import Pixels
+from mimc_vins.measurements import Image, ImuSamples, Tracks
+from mimc_vins.odometry.feeds import IDS_PER_CAMERA, LARGEST_READING
+from mimc_vins.rig import Camera, Rig
+from mimc_vins.settings import TrackerSettings
+
+Span = tuple[float, float]
+_CELL_S = 0.25
+_LIVELY = 1.0  # rad/s. Faster turns count no more, since they blur the images.
+
+
+def capture(
+    recording: Recording,
+    rig: Rig,
+    imus: Mapping[str, ImuLog],
+    most_s: float,
+    settings: TrackerSettings,
+    progress: Progress = unwatched,
+) -> Logs:
+    """The stretch of at most `most_s` in which the first IMU turns best about all axes."""
+    reference = imus[rig.imus[0].name]
+    begin, end = np.add(liveliest(reference, most_s), rig.imus[0].time_offset_s)
+    margin = REACH_S + 0.1
+    spans = {sensor.name: (begin - sensor.time_offset_s, end - sensor.time_offset_s) for sensor in rig.sensors}
+    cut = {imu.name: imus[imu.name].between(*np.add(spans[imu.name], (-margin, margin))) for imu in rig.imus}
+    return Logs(cut, _track_all(recording, rig.cameras, reference.origin_ns, spans, settings, progress))
+
+
+def read_imus(recording: Recording, names: Sequence[str]) -> dict[str, ImuLog]:
+    """Whole, since they are small. The origin is the first one's first stamp."""
+    return {name: read_imu(recording, name, recording.spans_ns[names[0]][0]) for name in names}
+
+
+def read_imu(recording: Recording, name: str, origin_ns: int) -> ImuLog:
+    batches = [batch for batch in recording.measurements([name]) if isinstance(batch, ImuSamples)]
+    t_ns = np.concatenate([np.empty(0, np.int64), *(batch.t_ns for batch in batches)])
+    readings = np.concatenate([np.empty((0, 6)), *(np.hstack([batch.gyro, batch.accel]) for batch in batches)])
+    sound = (np.abs(readings) < LARGEST_READING).all(axis=1)
+    t_ns, firsts = np.unique(t_ns[sound], return_index=True)
+    if len(t_ns) < 2:
+        raise InputError(f"{recording.path}: {name} has under two usable samples. Leave it out with --sensors.")
+    return ImuLog(name, origin_ns, t_ns, readings[sound][firsts])
+
+
+def liveliest(log: ImuLog, length_s: float) -> Span:
+    """The stretch in which the rates vary most about their second axis, which is what reveals a rotation."""
+    t, cells = log.t, round(length_s / _CELL_S)
+    if t[-1] - t[0] <= length_s + _CELL_S:
+        return float(t[0]), float(t[-1])
+    # Only cells that hold samples are made, so one stray stamp years away costs nothing.
+    starts = np.unique(t // _CELL_S) * _CELL_S
+    rates = log.means(starts[:, None] + (0.0, _CELL_S))[:, 0, :3]
+    rates /= np.maximum(1.0, np.linalg.norm(rates, axis=1, keepdims=True) / _LIVELY)
+    rates -= np.median(rates, axis=0)
+    stops = starts.searchsorted(starts + length_s - 0.5 * _CELL_S)
+    sums = np.cumsum(np.r_[np.zeros((1, 3)), rates], axis=0)
+    squares = np.cumsum(np.r_[np.zeros((1, 3, 3)), rates[:, :, None] * rates[:, None]], axis=0)
+    means = (sums[stops] - sums[:-1]) / cells
+    spreads = np.linalg.eigvalsh((squares[stops] - squares[:-1]) / cells - means[:, :, None] * means[:, None])
+    begin = min(starts[np.argmax(spreads[:, 1] + 0.01 * spreads[:, 2])], t[-1] - length_s)
+    return float(begin), float(begin + length_s)
+
+
+def camera_frames(recording: Recording, name: str) -> Iterator[Image | Tracks]:
+    return (frame for frame in recording.measurements([name]) if not isinstance(frame, ImuSamples))
+
+
+def pixels_of(image: Image) -> Pixels:
+    return image.pixels() if callable(image.pixels) else image.pixels
+
+
+def _track_all(
+    recording: Recording,
+    cameras: Sequence[Camera],
+    origin_ns: int,
+    spans: Mapping[str, Span],
+    settings: TrackerSettings,
+    progress: Progress,
+) -> dict[str, CameraLog]:
+    shares = [0.0] * len(cameras)
+
+    def follow(index: int) -> CameraLog:
+        camera, frames = cameras[index], list[Tracks]()
+        begin_ns, end_ns = (origin_ns + round(t * 1e9) for t in spans[camera.name])
+        later = dropwhile(lambda frame: frame.t_ns < begin_ns, camera_frames(recording, camera.name))
+        for tracks in _tracked(camera, index, takewhile(lambda frame: frame.t_ns <= end_ns, later), settings):
+            frames.append(tracks)
+            shares[index] = (tracks.t_ns - begin_ns) / max(1, end_ns - begin_ns)
+            progress(sum(shares) / len(shares))
+        return CameraLog(camera.name, origin_ns, frames)
+
+    with ThreadPoolExecutor(os.cpu_count() or 1, "mimc-capture") as pool:
+        return {log.name: log for log in pool.map(follow, range(len(cameras)))}
+
+
+def _tracked(
+    camera: Camera, index: int, frames: Iterable[Image | Tracks], settings: TrackerSettings
+) -> Iterator[Tracks]:
+    """The gyro cannot guide the tracker, since how it is mounted is the question."""
+    tracker, last_ns = None, None
+    for frame in frames:
+        if last_ns is not None and frame.t_ns <= last_ns:
+            continue
+        last_ns = frame.t_ns
+        if isinstance(frame, Tracks):
+            yield frame
+            continue
+        if tracker is None:
+            from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
+
+            tracker = Tracker(camera, settings, index * IDS_PER_CAMERA)
+        yield tracker.track(frame.t_ns, pixels_of(frame), None)

@@ -1,0 +1,96 @@
+"""Looks for what is wrong with a recording or its rig: first in each sensor alone, then between them."""
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from mimc_vins.calibration import coarse, imu_faults, stream_faults
+from mimc_vins.calibration.capture import camera_frames, capture, read_imu
+from mimc_vins.calibration.findings import Fault, Findings
+from mimc_vins.calibration.logs import ImuLog, Progress, unwatched
+from mimc_vins.calibration.motion_faults import Comparison
+from mimc_vins.errors import InputError
+from mimc_vins.formats.recording import Recording, open_recording
+from mimc_vins.geometry.small import Array
+from mimc_vins.measurements import Image, Tracks
+from mimc_vins.rig import Camera, Imu, Rig
+from mimc_vins.settings import Settings
+
+STRETCH_S = 15.0
+_KEPT_FRAMES = 60
+# After one of these, comparing the sensor with others would only yield more faults with the same cause.
+_DISQUALIFYING = ("unreadable", "clock", "resolution", "columns swapped", "accel unit", "gyro unit", "gravity removed")
+
+
+def diagnose(recording: Recording, rig: Rig, settings: Settings, progress: Progress = unwatched) -> Findings:
+    """Every sensor of `rig` must have data, and one must be an IMU."""
+    survey = Survey(recording, coarse.anchored(rig), settings)
+    findings, rig = survey.findings, survey.rig
+    for sensor in rig.sensors:
+        progress(0.0)
+        try:
+            findings.faults += survey.imu(sensor) if isinstance(sensor, Imu) else survey.camera(sensor)
+        except InputError as error:
+            findings.faults.append(Fault(sensor.name, "unreadable", str(error)))
+    unfit = {fault.sensor for fault in findings.faults if fault.kind in _DISQUALIFYING}
+    rig = coarse.without(rig, unfit)
+    if unfit:
+        findings.unjudged.append(f"Mend {', '.join(sorted(unfit))} and check again: more faults may lie behind these.")
+    if not any(imu.mounted for imu in rig.imus):
+        return findings
+    rig = coarse.anchored(rig)
+    logs = capture(recording, rig, survey.imus, STRETCH_S, settings.tracker, progress)
+    for log in logs.cameras.values():
+        findings.faults += stream_faults.texture_faults(log)
+    Comparison(rig, logs, settings, findings).run(survey.frames)
+    in_degrees = {fault.sensor for fault in findings.faults if fault.kind == "gyro unit"}
+    for imu in rig.imus:
+        if imu.name not in in_degrees:
+            findings.faults += imu_faults.noise_faults(imu, survey.imus[imu.name].corrected(imu))
+    return findings
+
+
+class Survey:
+    """Reads each sensor through once, without tracking, and keeps what the comparison needs."""
+
+    def __init__(self, recording: Recording, rig: Rig, settings: Settings) -> None:
+        self.recording, self.rig, self.settings, self.findings = recording, rig, settings, Findings()
+        self.origin_ns, last_ns = recording.spans_ns[rig.imus[0].name]
+        self.span = np.array([0.0, (last_ns - self.origin_ns) * 1e-9])
+        self.imus: dict[str, ImuLog] = {}
+        self.frames: dict[str, Sequence[Image | Tracks]] = {}
+
+    def imu(self, imu: Imu) -> list[Fault]:
+        try:
+            log = self.imus[imu.name] = read_imu(self.recording, imu.name, self.origin_ns)
+        except InputError:
+            if faults := self._refused_units(imu.name):
+                return faults
+            raise
+        return [*imu_faults.unit_faults(log, self.settings.filter.gravity), *self._timing(imu, log.t)]
+
+    def camera(self, camera: Camera) -> list[Fault]:
+        # The same moments are kept of every camera, so that stereo pairs stay together.
+        every_s, stamps, kept = max(self.span[1], 1.0) / _KEPT_FRAMES, [], dict[float, Image | Tracks]()
+        for frame in camera_frames(self.recording, camera.name):
+            stamps.append((frame.t_ns - self.origin_ns) * 1e-9)
+            kept.setdefault((stamps[-1] + camera.time_offset_s) // every_s, frame)
+        if not kept:
+            raise InputError(f"{self.recording.path}: {camera.name} has no usable frame. Leave it out with --sensors.")
+        frames = self.frames[camera.name] = list(kept.values())
+        return [*stream_faults.resolution_faults(camera, frames), *self._timing(camera, np.unique(stamps))]
+
+    def _timing(self, sensor: Imu | Camera, t: Array) -> list[Fault]:
+        clock = stream_faults.clock_faults(sensor, t, self.rig.imus[0], self.span)
+        return [*clock, *stream_faults.timing_faults(sensor, t)]
+
+    def _refused_units(self, name: str) -> list[Fault]:
+        """The reader refuses odd magnitudes by the first rows alone. All the rows tell the causes apart better."""
+        accel, gyro = {f"{name}.accel_unit": "m/s^2"}, {f"{name}.gyro_unit": "rad/s"}
+        for units in (accel, gyro, accel | gyro):
+            with contextlib.suppress(InputError):
+                believing = open_recording(self.recording.path, self.settings.changed(units), self.rig)
+                log = read_imu(believing, name, self.origin_ns)
+                return list(imu_faults.unit_faults(log, self.settings.filter.gravity))
+        return []

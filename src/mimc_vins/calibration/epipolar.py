@@ -1,0 +1,73 @@
+"""What the epipolar constraint says of the turn between two frames, with the unknown direction of travel eliminated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.calibration.algebra import exp
+from mimc_vins.calibration.pairs import Pairs
+from mimc_vins.geometry.small import Array
+
+_SOFTENING = 2.01  # Just over 2, so that a feature on the epipole has a finite residual.
+_LEAST_NOISE = 1e-4  # rad
+_FITTED = 2  # of each pair's residuals go to its direction of travel
+
+
+class Evidence(NamedTuple):
+    """Each pair's information (n, 3, 3) and gradient (n, 3) on a further turn on the left."""
+
+    information: Array
+    gradients: Array
+    noise: float
+    """The residuals' robust standard deviation, in radians."""
+    weights: Array
+
+
+def residuals(first: Array, turned: Array, travel: Array) -> tuple[Array, Array, Array]:
+    """Sampson's errors (n, m), and their Jacobians (n, m, 3) by a turn of `turned` and by `travel` (n, 3)."""
+    t = travel[:, None]
+    normals, along_first, along_turned = np.cross(first, turned), _dot(first, t), _dot(turned, t)
+    scale = np.sqrt(_SOFTENING * _dot(t, t) - along_first**2 - along_turned**2)
+    errors = _dot(normals, t) / scale
+    by_turn = t * _dot(first, turned) - first * along_turned + errors / scale * along_turned * np.cross(turned, t)
+    by_travel = normals - errors / scale * (_SOFTENING * t - along_first * first - along_turned * turned)
+    return errors[..., 0], by_turn / scale, by_travel / scale
+
+
+def evidence(pairs: Pairs, R_first_second: Array, weights: Array) -> Evidence:
+    """`weights` (n, m) are the last robust ones, and keep outliers from choosing the direction of travel."""
+    turned = pairs.turned(R_first_second)
+    travel = _travel(pairs.first, turned, weights)
+    errors, by_turn, by_travel = residuals(pairs.first, turned, travel)
+    counts = pairs.seen.sum(axis=1, keepdims=True)
+    unbiased = np.abs(errors) * np.sqrt(counts / (counts - _FITTED))
+    noise = max(_LEAST_NOISE, 1.48 * float(np.median(unbiased[pairs.seen])))
+    weights = pairs.seen / (1.0 + (errors / (3.0 * noise)) ** 2)
+    rows = np.concatenate([by_travel, by_turn, errors[..., None]], axis=2) / noise
+    gram = (rows * weights[..., None]).mT @ rows
+    own = gram[:, :3, :3] + travel[:, :, None] * travel[:, None] + 1e-3 * np.eye(3)
+    reduced = gram[:, 3:, 3:] - gram[:, 3:, :3] @ np.linalg.solve(own, gram[:, :3, 3:])
+    return Evidence(reduced[:, :3, :3], reduced[:, :3, 3], noise, weights)
+
+
+def free_noise(pairs: Pairs, R_first_second: Array, weights: Array) -> float:
+    """The noise that is left when each pair may turn as it likes: what a right gyro would leave as well."""
+    for _ in range(6):
+        found = evidence(pairs, R_first_second, weights)
+        steps = np.linalg.solve(found.information + 0.01**-2 * np.eye(3), -found.gradients[..., None])[..., 0]
+        R_first_second, weights = exp(steps) @ R_first_second, found.weights
+    count = float(np.median(pairs.seen.sum(axis=1)))
+    return found.noise * float(np.sqrt((count - _FITTED) / (count - _FITTED - 3)))
+
+
+def _travel(first: Array, turned: Array, weights: Array) -> Array:
+    """Taubin's fit. Plain least squares would be drawn to the middle of the image, where noise costs least."""
+    normals, w = np.cross(first, turned), weights[..., None] + 1e-12
+    spread = _SOFTENING * w.sum(axis=1)[..., None] * np.eye(3) - (first * w).mT @ first - (turned * w).mT @ turned
+    whiten = np.linalg.inv(np.linalg.cholesky(spread))
+    travel = (whiten.mT @ np.linalg.eigh(whiten @ (normals * w).mT @ normals @ whiten.mT)[1])[..., 0]
+    return travel / np.linalg.norm(travel, axis=1, keepdims=True)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.einsum("...i,...i->...", a, b)[..., None]

@@ -1,0 +1,19 @@
+"""What a diagnosis finds."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Fault(NamedTuple):
+    """`kind` is a fixed word for scripts. `text` gives the cause, then the remedy."""
+
+    sensor: str
+    kind: str
+    text: str
+
+
+@dataclass
+class Findings:
+    faults: list[Fault] = field(default_factory=list)
+    unjudged: list[str] = field(default_factory=list)
+    """What the recording cannot show to be right or wrong. It is no fault."""

@@ -1,0 +1,129 @@
+"""Faults that one IMU's own readings give away."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mimc_vins.calibration.algebra import skew
+from mimc_vins.calibration.attitude import Attitude
+from mimc_vins.calibration.findings import Fault
+from mimc_vins.calibration.logs import ImuLog
+from mimc_vins.calibration.noise import noise_floor
+from mimc_vins.formats.sensors import NOISE_KEYS
+from mimc_vins.geometry.small import Array
+from mimc_vins.rig import Imu
+
+_FASTEST_USUAL = 8.0  # rad/s. No rig that carries a camera keeps this up.
+_DEGREES_ABOVE, _DEGREES_RATIO = 1.5, 15.0
+# Noise is often inflated up to tenfold on purpose, and vibration raises the floor by more than that.
+_TOO_LARGE, _TOO_SMALL = 10.0, 50.0
+_ORDINARY = {"gyro_noise": 1e-3, "accel_noise": 1e-2}
+_WALKS = {"gyro_walk": (1e-8, 1e-2), "accel_walk": (1e-7, 0.3)}
+_CELL_S = 0.5
+
+
+def cell_means(log: ImuLog, cell_s: float) -> tuple[Array, Array]:
+    """The middle times and the mean readings of the cells that samples cover."""
+    starts = log.t[0] + np.unique((log.t - log.t[0]) // cell_s) * cell_s
+    starts = starts[log.covers(starts, starts + cell_s)]
+    return starts + 0.5 * cell_s, log.means(starts[:, None] + (0.0, cell_s))[:, 0]
+
+
+def usual_length(vectors: Array) -> float:
+    return float(np.median(np.linalg.norm(vectors, axis=1))) if len(vectors) else 0.0
+
+
+def unit_faults(log: ImuLog, gravity: float) -> Iterator[Fault]:
+    """Gravity is always there to be seen, so it gives away a wrong unit or order."""
+    name, gyro, accel = log.name, usual_length(log.gyro), usual_length(log.accel)
+    # Gravity outlasts averaging. An acceleration that only happens to be near 1 does not.
+    steady = usual_length(cell_means(log, 1.0)[1][:, 3:]) or accel
+    if 0.8 < gyro / gravity < 1.25 and accel < 0.4 * gravity:
+        yield Fault(
+            name,
+            "columns swapped",
+            f"The gyro reads {gyro:.2f} and the accelerometer {accel:.2f}, so their columns are swapped. "
+            "Name them in the file's header: timestamp,a_x,a_y,a_z,w_x,w_y,w_z.",
+        )
+        return
+    reads = f"The accelerometer usually reads {accel:.2f}, not {gravity:.2f}"
+    if (
+        0.85 < accel < 1.2
+        and steady > 0.8 * accel
+        and np.quantile(np.linalg.norm(log.accel, axis=1), 0.25) > 0.8 * accel
+    ):
+        yield Fault(name, "accel unit", f"{reads}. The values look like g; set {name}.accel_unit=g.")
+    elif accel < 0.5 * gravity:
+        yield Fault(
+            name,
+            "gravity removed",
+            f"{reads}, so the driver has removed gravity. Record the raw acceleration, not the linear one.",
+        )
+    elif accel > 2.0 * gravity:
+        remedy = f"If the values are in m/s^2, set {name}.accel_unit=m/s^2. Otherwise convert them."
+        yield Fault(name, "accel unit", f"{reads}. {remedy}")
+    if gyro > _FASTEST_USUAL:
+        yield _degrees(name, f"The gyro usually reads {gyro:.1f} rad/s")
+
+
+def degree_faults(log: ImuLog, witnessed: float) -> Iterator[Fault]:
+    """Slow turns in deg/s pass for fast ones in rad/s, until another sensor tells their usual rate."""
+    rate = usual_length(cell_means(log, 0.1)[1][:, :3])
+    if rate > max(_DEGREES_ABOVE, _DEGREES_RATIO * witnessed):
+        yield _degrees(log.name, f"The gyro usually reads {rate:.1f} rad/s where other sensors see {witnessed:.2f}")
+
+
+def noise_faults(imu: Imu, log: ImuLog) -> Iterator[Fault]:
+    floor = noise_floor(log)
+    if not imu.noise_known or floor is None:
+        return
+    for field, measured in zip(_ORDINARY, floor, strict=True):
+        given = getattr(imu, field)
+        if given > max(_TOO_LARGE * measured, _ORDINARY[field]):
+            cause = f"It may be one sample's deviation, which is {log.period_s**-0.5:.0f} times the density, or in "
+            cause += "degrees" if field == "gyro_noise" else "another unit"
+        elif given < min(measured, _ORDINARY[field]) / _TOO_SMALL:
+            cause = "It may be a variance, or in another unit"
+        else:
+            continue
+        yield Fault(
+            imu.name,
+            "noise",
+            f"The rig's {NOISE_KEYS[field]} is {given:.2g}, and the samples show about {measured:.2g}. {cause}. "
+            f"Give the continuous-time density, in {'rad/s' if field == 'gyro_noise' else 'm/s^2'} per sqrt(Hz).",
+        )
+    for field, (least, most) in _WALKS.items():
+        if not least <= getattr(imu, field) <= most:
+            yield Fault(
+                imu.name,
+                "noise",
+                f"The rig's {NOISE_KEYS[field]} is {getattr(imu, field):.2g}, and real IMUs have {least:g} to "
+                f"{most:g}. Give the continuous-time density in SI units, not its square.",
+            )
+
+
+def tilt_faults(log: ImuLog) -> Iterator[Fault]:
+    """Gravity must turn in the accelerometer as the gyro says. Reversing an axis may make it do so far better."""
+    t, means = cell_means(log, _CELL_S)
+    next_to = np.flatnonzero(np.diff(t) < 1.5 * _CELL_S)
+    if len(next_to) < 10:
+        return
+    turns = Attitude(log).turns(np.column_stack([t[next_to], t[next_to + 1]]), np.zeros(3))
+
+    def misfit(signs: Array) -> float:
+        turned = np.einsum("nij,nj->ni", turns.R, signs * means[next_to + 1, 3:])
+        errors, by_bias = (turned - signs * means[next_to, 3:]).ravel(), (skew(turned) @ turns.by_bias).reshape(-1, 3)
+        return float(np.sqrt(np.mean((errors - by_bias @ np.linalg.lstsq(by_bias, errors)[0]) ** 2)))
+
+    given, reversed_ = misfit(np.ones(3)), [misfit(signs) for signs in 1.0 - 2.0 * np.eye(3)]
+    if given > 0.3 and min(reversed_) < 0.5 * given:
+        yield Fault(
+            log.name,
+            "axis flipped",
+            f"The accelerometer's {'xyz'[int(np.argmin(reversed_))]} axis is flipped against the gyro's, or its other "
+            "two are. Mend the signs of the columns, so that both use one right-handed frame.",
+        )
+
+
+def _degrees(name: str, evidence: str) -> Fault:
+    return Fault(name, "gyro unit", f"{evidence}. The values look like deg/s; set {name}.gyro_unit=deg/s.")

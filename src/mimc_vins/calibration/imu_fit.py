@@ -1,0 +1,130 @@
+"""One IMU's rotation, lever arm and time offset against another, by a batch fit of the rigid-body equations.
+
+    R w(t - offset) = w_reference(t)
+    R a(t - offset) = a_reference(t) + ([alpha]x + [w]x [w]x) p
+
+Both sides are band-passed. That removes the drifting biases, and the vibration in which no body is rigid.
+"""
+
+import numpy as np
+from scipy import signal
+
+from mimc_vins.calibration.algebra import exp, honest_covariance, nearest_rotation, skew
+from mimc_vins.calibration.logs import ImuLog
+from mimc_vins.calibration.mounting import UNKNOWN_M, UNKNOWN_RAD, UNKNOWN_S, Mounting
+from mimc_vins.calibration.offsets import guesses, offsets_around
+from mimc_vins.geometry.se3 import transform
+from mimc_vins.geometry.small import Array
+
+_CELL_S = 0.02
+_BAND_HZ = (0.1, 3.0)
+_CELLS_PER_SAMPLE = 0.5 / (_BAND_HZ[1] * _CELL_S)  # In the band, only so many cells make one independent value.
+_SETTLING_S = 0.4  # beside an end or a gap
+_SEARCH_S, _MOST_SEARCHED = 0.1, 600
+_SHORTEST_S, _LONGEST_S = 2.0, 1000.0
+_PRIORS = np.repeat([UNKNOWN_RAD, UNKNOWN_M, UNKNOWN_S], [3, 3, 1])
+_LEAST_NOISE = np.repeat([1e-5, 1e-4], 3)
+_TURNING = 0.03  # rad/s
+_MOST_UNEXPLAINED = 0.3  # of the rates. Unknown scale factors leave up to half of this.
+
+
+def fit_imu(reference: ImuLog, other: ImuLog, given_offset_s: float = 0.0) -> Mounting:
+    """`other` in the frame and clock of `reference`."""
+    t = other.t
+    starts = np.linspace(t[0], t[-1], min(_MOST_SEARCHED, round((t[-1] - t[0]) / _SEARCH_S)), endpoint=False)
+    spans = (starts[:, None] + (0.0, _SEARCH_S))[other.covers(starts, starts + _SEARCH_S)]
+    found = guesses(reference, spans, other.means(spans)[:, 0, :3], offsets_around(given_offset_s), most=1)
+    if not found:
+        return Mounting.unknown()
+    problem = RigidPair(reference, other, found[0].offset_s)
+    return problem.solve() if problem.usable.sum() * _CELL_S >= _SHORTEST_S else Mounting.unknown()
+
+
+class RigidPair:
+    """The two IMUs' signals on a common grid, for offsets near a first one."""
+
+    def __init__(self, reference: ImuLog, other: ImuLog, offset_s: float) -> None:
+        self.other, self.first_offset_s = other, offset_s
+        begin = max(reference.t[0], other.t[0] + offset_s)
+        end = np.clip(min(reference.t[-1], other.t[-1] + offset_s), begin + _SHORTEST_S, begin + _LONGEST_S)
+        self.edges = np.arange(begin, end, _CELL_S)
+        before, after = self.edges[:-1] - _SETTLING_S, self.edges[1:] + _SETTLING_S
+        self.usable = reference.covers(before, after) & other.covers(before - offset_s, after - offset_s)
+        means = reference.means(self.edges)
+        self.reference = _band(means)
+        self.lever = _band(skew(_slope(means[:, :3])) + skew(means[:, :3]) @ skew(means[:, :3]))
+
+    def turned(self, R: Array, offset_s: float) -> Array:
+        """The other IMU's readings (n, 6), in the reference's axes and clock."""
+        return (_band(self.other.means(self.edges - offset_s)).reshape(-1, 3) @ R.T).reshape(-1, 6)
+
+    def linearised(self, R: Array, p: Array, offset_s: float) -> tuple[Array, Array]:
+        """Residuals (n, 6), and their Jacobians (n, 6, 7) by the errors of a `Mounting`."""
+        turned = self.turned(R, offset_s)
+        residuals = turned - self.reference
+        residuals[:, 3:] -= self.lever @ p
+        return residuals, _jacobians(turned, self.lever)
+
+    def solve(self) -> Mounting:
+        R, p, offset_s = self._first_rotation(), np.zeros(3), self.first_offset_s
+        for _ in range(12):
+            residuals, J = self.linearised(R, p, offset_s)
+            weights = self._weights(residuals)
+            information, gradients = _information(J, weights), np.einsum("nik,ni->nk", J, weights * residuals)
+            pull = np.r_[np.zeros(3), p, offset_s - self.first_offset_s] / _PRIORS**2
+            step = -np.linalg.solve(information + np.diag(_PRIORS**-2.0), gradients.sum(axis=0) + pull)
+            R, p, offset_s = exp(step[:3]) @ R, p + step[3:6], offset_s + float(np.clip(step[6], -0.01, 0.01))
+            if np.abs(step).max() < 1e-6:
+                break
+        # Noise in the Jacobians passes for information, even at rest. The residuals are a sample of that noise.
+        false = _information(_jacobians(residuals, skew(_slope(residuals[:, :3]))), weights)
+        covariance = honest_covariance(_less(information, false), _PRIORS, gradients)
+        misfit, turning = (_rms(values[self.usable, :3]) for values in (residuals, self.reference))
+        turning = max(turning, _rms(self.turned(R, offset_s)[self.usable, :3]))
+        return Mounting(
+            transform(R, p), offset_s, covariance, turning < _TURNING or misfit < _MOST_UNEXPLAINED * turning
+        )
+
+    def _first_rotation(self) -> Array:
+        """With turns about one axis only, the accelerometers settle the rotation about it."""
+        own, reference = self.turned(np.eye(3), self.first_offset_s)[self.usable], self.reference[self.usable]
+        return nearest_rotation(reference[:, :3].T @ own[:, :3] + 1e-3 * reference[:, 3:].T @ own[:, 3:])
+
+    def _weights(self, residuals: Array) -> Array:
+        """Cauchy's, so that a knock or a clipped sample does little harm."""
+        lengths = np.linalg.norm(residuals.reshape(-1, 2, 3), axis=2)
+        # A long rest must not make all the motion look like outliers.
+        sigmas = np.maximum(np.repeat(np.quantile(lengths[self.usable], 0.8, axis=0) / 2.15, 3), _LEAST_NOISE)
+        robust = 1.0 / (1.0 + (np.repeat(lengths, 3, axis=1) / (5.0 * sigmas)) ** 2)
+        return self.usable[:, None] * robust / (sigmas**2 * _CELLS_PER_SAMPLE)
+
+
+def _jacobians(turned: Array, lever: Array) -> Array:
+    J = np.zeros((len(turned), 6, 7))
+    J[:, :, :3] = -skew(turned.reshape(-1, 2, 3)).reshape(-1, 6, 3)
+    J[:, 3:, 3:6] = -lever
+    J[:, :, 6] = -_slope(turned)
+    return J
+
+
+def _information(J: Array, weights: Array) -> Array:
+    return (J * weights[..., None]).reshape(-1, 7).T @ J.reshape(-1, 7)
+
+
+def _less(information: Array, false: Array) -> Array:
+    """What is left of some information without twice its false part, and never under nothing."""
+    scales = np.outer(_PRIORS, _PRIORS)
+    values, vectors = np.linalg.eigh((information - 2.0 * false) * scales)
+    return (vectors * np.maximum(values, 0.0)) @ vectors.T / scales
+
+
+def _band(values: Array) -> Array:
+    return signal.sosfiltfilt(signal.butter(2, _BAND_HZ, "bandpass", fs=1 / _CELL_S, output="sos"), values, axis=0)
+
+
+def _slope(values: Array) -> Array:
+    return np.gradient(values, _CELL_S, axis=0)
+
+
+def _rms(vectors: Array) -> float:
+    return float(np.sqrt(np.square(vectors).sum(axis=1).mean()))

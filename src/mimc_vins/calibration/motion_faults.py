@@ -1,0 +1,127 @@
+"""Faults that show when the sensors' motions are compared."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mimc_vins.calibration import advice, imu_faults, stereo
+from mimc_vins.calibration.camera_fit import CameraTurns
+from mimc_vins.calibration.findings import Fault, Findings
+from mimc_vins.calibration.imu_fit import fit_imu
+from mimc_vins.calibration.logs import ImuLog, Logs
+from mimc_vins.calibration.mounting import Mounting, pose_of
+from mimc_vins.calibration.mounting_faults import Judge, axes_text
+from mimc_vins.calibration.noise import rests
+from mimc_vins.calibration.stream_faults import offset_key
+from mimc_vins.measurements import Image, Tracks
+from mimc_vins.rig import Camera, Imu, Rig
+from mimc_vins.settings import Settings
+
+_DRIFTING = 0.03  # rad/s of flow in the images
+_SHORTEST_S = 1.0
+
+
+class Comparison:
+    """Compares each sensor of a rig with the first IMU, and adds what it finds to `findings`."""
+
+    def __init__(self, rig: Rig, logs: Logs, settings: Settings, findings: Findings) -> None:
+        self.rig, self.settings, self.findings, self.reference = rig, settings, findings, rig.imus[0]
+        self.imus = {imu.name: logs.imus[imu.name].corrected(imu) for imu in rig.imus}
+        self.turns = {camera.name: CameraTurns(logs.cameras[camera.name], camera) for camera in rig.cameras}
+        self.found: dict[str, Mounting] = {}
+
+    def run(self, frames: Mapping[str, Sequence[Image | Tracks]]) -> None:
+        self._check_units()
+        self._check_liveliness()
+        # Cameras come first: only they can tell that the reference gyro is the one at fault.
+        for sensor in (*self.rig.cameras, *self.rig.imus[1:]):
+            if not (self._is_unusable(self.reference.name) or self._is_unusable(sensor.name)):
+                self._compare(sensor)
+        for name, log in self.imus.items():
+            if not self._is_unusable(name):
+                self.findings.faults += imu_faults.tilt_faults(log)
+        sound = [camera for camera in self.rig.cameras if camera.mounted and not self._is_blamed(camera.name)]
+        self.findings.faults += stereo.swap_faults([self._view(camera, frames[camera.name]) for camera in sound])
+
+    def _check_units(self) -> None:
+        rates = [imu_faults.usual_length(turns.rates) for turns in self.turns.values() if turns.enough]
+        gyros = [imu_faults.usual_length(log.gyro) for log in self.imus.values()]
+        witnessed = max(rates) if rates else min(gyros)
+        for log in self.imus.values():
+            self.findings.faults += imu_faults.degree_faults(log, witnessed)
+
+    def _check_liveliness(self) -> None:
+        """A start needs rest, or motion that varies. At a constant velocity, nothing tells the scale."""
+        log, seen = self.imus[self.reference.name], [turns.rates for turns in self.turns.values() if turns.enough]
+        seconds = log.t[-1] - log.t[0]
+        if seconds < _SHORTEST_S:
+            text = f"There is too little motion: the data lasts {seconds:.2f} s. Record ten seconds or more."
+            self.findings.faults.append(Fault(log.name, "motion", text))
+        elif len(rests(log)) >= max(1, int(seconds)) and any(
+            np.quantile(np.linalg.norm(rates, axis=1), 0.1) > _DRIFTING for rates in seen
+        ):
+            text = (
+                "There is too little motion: the images move, but the readings never change, so nothing tells the "
+                "scale. Begin at rest, or speed up, slow down and turn."
+            )
+            self.findings.faults.append(Fault(log.name, "motion", text))
+
+    def _compare(self, sensor: Imu | Camera) -> None:
+        found = self.found[sensor.name] = self._fit(sensor, mirrored=False)
+        if not found.agrees:
+            self.findings.faults.append(self._disagreement(sensor))
+        elif sensor.mounted:
+            self.findings.faults += Judge(sensor, found, self.rig, self.settings.calibration).faults()
+            self.findings.unjudged += advice.unrevealed_rotation(sensor.name, found)
+        elif found.revealed:
+            self.findings.unjudged.append(f"{sensor.name} has no extrinsics. The motion is enough to find them.")
+        else:
+            why = " ".join(advice.unrevealed_rotation(sensor.name, found))
+            text = f"It has no extrinsics, and there is too little motion to find them. {why}"
+            self.findings.faults.append(Fault(sensor.name, "motion", text))
+
+    def _fit(self, sensor: Imu | Camera, mirrored: bool) -> Mounting:
+        """Any gyro with a left-handed frame is a rotation away from the one with all its axes reversed."""
+
+        def signed(log: ImuLog) -> ImuLog:
+            return replace(log, readings=log.readings * np.repeat([-1.0, 1.0], 3)) if mirrored else log
+
+        reference, given_s = self.imus[self.reference.name], sensor.time_offset_s - self.reference.time_offset_s
+        if isinstance(sensor, Camera):
+            return self.turns[sensor.name].fit(signed(reference), given_s)
+        return fit_imu(reference, signed(self.imus[sensor.name]), given_s)
+
+    def _disagreement(self, sensor: Imu | Camera) -> Fault:
+        mirror, name = self._fit(sensor, mirrored=True), self.reference.name
+        if not mirror.revealed:
+            lens = f" and {sensor.name}.intrinsics" if isinstance(sensor, Camera) else ""
+            return Fault(
+                sensor.name,
+                "disagrees",
+                f"No rotation and no time offset within a second make its turning match {name}'s. Check that both "
+                f"are fixed to one body and come from one recording, then {offset_key(sensor)}, the gyros' units{lens}.",
+            )
+        R_given = (self.reference.T_imu_body @ pose_of(sensor))[:3, :3]
+        if isinstance(sensor, Camera):
+            blamed, axes, doubt = name, axes_text(-mirror.R @ R_given.T), f"{sensor.name}'s images are mirrored"
+        else:
+            blamed, axes, doubt = sensor.name, axes_text(-mirror.R.T @ R_given), f"the fault is in {name}'s gyro"
+        return Fault(
+            blamed,
+            "axis flipped",
+            f"The gyro has an axis flipped, which makes its frame left-handed{f': {axes}' if axes else ''}. "
+            f"Mend the sign or the order of its columns, unless {doubt}.",
+        )
+
+    def _view(self, camera: Camera, frames: Sequence[Image | Tracks]) -> stereo.View:
+        found, prior = self.found.get(camera.name), self.settings.calibration.camera_rotation_sigma
+        if found and found.revealed and found.rotation_sigma < prior:
+            return stereo.View(camera, frames, found.in_body(self.reference).R, found.rotation_sigma)
+        return stereo.View(camera, frames, pose_of(camera)[:3, :3], prior)
+
+    def _is_unusable(self, name: str) -> bool:
+        return self._is_blamed(name, ("gyro unit", "axis flipped", "texture"))
+
+    def _is_blamed(self, name: str, kinds: Sequence[str] = ()) -> bool:
+        return any(fault.sensor == name and (not kinds or fault.kind in kinds) for fault in self.findings.faults)

@@ -1,0 +1,49 @@
+"""The search for a sensor's time offset and rotation, by its angular rates against a gyro's."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.calibration.algebra import nearest_rotation
+from mimc_vins.calibration.logs import ImuLog
+from mimc_vins.geometry.small import Array
+
+REACH_S = 1.05
+_STEP_S = 0.01
+_FEWEST_RATES = 10
+
+
+class Guess(NamedTuple):
+    """A sensor against the reference IMU: t_reference = t_sensor + offset_s."""
+
+    R_reference_sensor: Array
+    offset_s: float
+
+
+def offsets_around(given_s: float) -> Array:
+    """The offsets to try. One that is given may be right, of the wrong sign, or what joins two distant clocks."""
+    centres = (0.0, given_s) if abs(given_s) < 2 * REACH_S else (given_s,)
+    return np.arange(min(centres) - REACH_S, max(centres) + REACH_S, _STEP_S)
+
+
+def guesses(reference: ImuLog, spans: Array, rates: Array, offsets: Array, most: int) -> list[Guess]:
+    """The best alignments of mean rates (n, 3) over spans (n, 2), best first. A gait repeats, so several may be good."""
+    moved = spans + offsets[:, None, None]
+    covered = reference.covers(moved[..., 0], moved[..., 1])
+    counts = covered.sum(axis=1)
+    tried = counts >= max(_FEWEST_RATES, 0.5 * counts.max(initial=0))
+    if not tried.any():
+        return []
+    offsets, weights = offsets[tried], (covered[tried] / counts[tried, None])[..., None]
+    own, other = _centred(rates[None], weights), _centred(reference.means(moved[tried])[..., 0, :3], weights)
+    rotations = nearest_rotation((weights * other).mT @ own)
+    spread = (weights * (own**2 + other**2)).sum(axis=(1, 2)) + 1e-12
+    misfits = (weights * (other - own @ rotations.mT) ** 2).sum(axis=(1, 2)) / spread
+    padded = np.r_[np.inf, misfits, np.inf]
+    dips = np.flatnonzero((misfits <= padded[:-2]) & (misfits <= padded[2:]))
+    return [Guess(rotations[k], float(offsets[k])) for k in dips[np.argsort(misfits[dips])][:most]]
+
+
+def _centred(values: Array, weights: Array) -> Array:
+    """Biases drop out with the mean."""
+    return values - (weights * values).sum(axis=1, keepdims=True)

@@ -1,0 +1,63 @@
+"""The directions of the features that two frames share, for many pairs of frames at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.calibration.algebra import nearest_rotation
+from mimc_vins.calibration.logs import CameraLog, Flags
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.rig import Camera
+
+FEWEST_FEATURES, _MOST_FEATURES = 8, 48
+
+
+class Pairs(NamedTuple):
+    """The times (n, 2) of the middle rows, and unit directions (n, m, 3) in the two frames, real where `seen`."""
+
+    spans: Array
+    first: Array
+    second: Array
+    seen: Flags
+
+    def only(self, which: Flags | Integers | slice) -> "Pairs":
+        return Pairs(self.spans[which], self.first[which], self.second[which], self.seen[which])
+
+    def turned(self, R_first_second: Array) -> Array:
+        """The second directions, in the first frames' axes."""
+        return self.second @ R_first_second.mT
+
+
+def frame_pairs(log: CameraLog, camera: Camera, apart_s: float, most: int) -> Pairs:
+    """Pairs spread evenly over a log. Where tracks are too short for `apart_s`, nearer frames are taken."""
+    t = log.t
+    stride = max(1, round(apart_s / np.median(np.diff(t)))) if len(t) > 1 else 1
+    firsts = np.unique(np.linspace(0, len(t) - stride - 1, most).astype(int)) if len(t) > stride else []
+    spans, uv = np.zeros((len(firsts), 2)), np.full((len(firsts), 2, _MOST_FEATURES, 2), np.nan)
+    for row, first in enumerate(firsts):
+        for second in dict.fromkeys(first + max(1, stride // share) for share in (1, 2, 4)):
+            one, other = log.frames[first], log.frames[second]
+            _, here, there = np.intersect1d(one.ids, other.ids, return_indices=True)
+            if len(here) >= FEWEST_FEATURES:
+                kept = np.linspace(0, len(here) - 1, min(len(here), _MOST_FEATURES)).astype(int)
+                spans[row], uv[row, :, : len(kept)] = t[[first, second]], (one.uv[here[kept]], other.uv[there[kept]])
+                break
+    directions = np.full((*uv.shape[:3], 3), np.nan)
+    real = np.isfinite(uv).all(axis=3)
+    directions[real] = camera.lens.unproject(uv[real])
+    seen = np.isfinite(directions).all(axis=(1, 3))
+    directions = np.where(seen[:, None, :, None], directions, (0.0, 0.0, 1.0))
+    width = max(1, int(real.sum(axis=2).max(initial=0)))
+    pairs = Pairs(spans + 0.5 * camera.readout_s, directions[:, 0, :width], directions[:, 1, :width], seen[:, :width])
+    return pairs.only(seen.sum(axis=1) >= FEWEST_FEATURES)
+
+
+def plain_turns(pairs: Pairs) -> tuple[Array, Array]:
+    """Each pair's R_first_second as if there were no parallax, and weights that are small for gross outliers."""
+    weights = pairs.seen.astype(np.float64)
+    for _ in range(3):
+        R = nearest_rotation((pairs.first * weights[..., None]).mT @ pairs.second)
+        errors = np.linalg.norm(pairs.first - pairs.turned(R), axis=2)
+        usual = np.ma.median(np.ma.array(errors, mask=~pairs.seen), axis=1, keepdims=True).filled(0.0)
+        weights = pairs.seen / (1.0 + (errors / (2.5 * usual + 1e-6)) ** 4)
+    return R, weights

@@ -1,0 +1,121 @@
+"""Faults in when a sensor measures, and in what a camera's frames hold."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mimc_vins.calibration.capture import pixels_of
+from mimc_vins.calibration.findings import Fault
+from mimc_vins.calibration.logs import CameraLog
+from mimc_vins.calibration.offsets import REACH_S
+from mimc_vins.calibration.pairs import FEWEST_FEATURES
+from mimc_vins.geometry.small import Array
+from mimc_vins.measurements import Image, Tracks
+from mimc_vins.rig import Camera, Imu
+
+_SLOWEST_HZ = {Imu: 45.0, Camera: 4.5}
+_LONGEST_GAP_S = {Imu: 0.1, Camera: 0.5}
+_RATE_TOLERANCE = 1.25
+_OUTSIDE = 0.05  # of a side, for trackers that follow a feature a little past the border
+_LEAST_FILLED = 0.6
+_SURE_FEATURES = 500
+
+
+def offset_key(sensor: Imu | Camera) -> str:
+    return f"{sensor.name}.{'time_offset' if isinstance(sensor, Imu) else 'timeshift_cam_imu'}"
+
+
+def clock_faults(sensor: Imu | Camera, t: Array, reference: Imu, span: Array) -> Iterator[Fault]:
+    """`t` holds the sensor's times, and `span` the reference IMU's first and last, each in its own clock."""
+    first, last = t[[0, -1]] + sensor.time_offset_s - reference.time_offset_s
+    if first > span[1] + REACH_S or last < span[0] - REACH_S:
+        yield Fault(
+            sensor.name,
+            "clock",
+            f"It shares no time with {reference.name}, and begins {first - span[0]:+.3f} s from it, so it is on "
+            f"another clock. Stamp both with one clock, or set {offset_key(sensor)} to the difference.",
+        )
+    elif (missed := span[1] - last) > max(2 * REACH_S, 0.25 * (span[1] - span[0])):
+        yield Fault(
+            sensor.name,
+            "gap",
+            f"Its data ends {missed:.1f} s before {reference.name}'s. Check its driver, and that the copy is whole.",
+        )
+
+
+def timing_faults(sensor: Imu | Camera, t: Array) -> Iterator[Fault]:
+    """Gaps, and a rate that is too low or not the rig's."""
+    if len(t) < 2:
+        yield Fault(sensor.name, "rate", "It has under two measurements. Check its driver, or leave it out.")
+        return
+    steps, kind = np.diff(t), type(sensor)
+    gaps = steps > max(_LONGEST_GAP_S[kind], 4 * np.median(steps))
+    if gaps.any():
+        yield Fault(
+            sensor.name,
+            "gap",
+            f"Its data has {gaps.sum()} gap{'s' * int(gaps.sum() > 1)}. The longest lasts {steps.max():.2f} s, from "
+            f"{t[steps.argmax()] - t[0]:.2f} s after its start. Check the cable, the driver's queue and the disk's "
+            "speed, and record again.",
+        )
+    rate_hz = 1.0 / max(float(steps[~gaps].mean()), 1e-9)
+    if rate_hz < _SLOWEST_HZ[kind]:
+        wanted = "100 Hz" if kind is Imu else "10 Hz"
+        yield Fault(
+            sensor.name,
+            "rate",
+            f"It runs at {rate_hz:.3g} Hz, which is too slow. Record at {wanted} or more, or check the stamps' unit.",
+        )
+    elif sensor.rate_hz and not 1 / _RATE_TOLERANCE < rate_hz / sensor.rate_hz < _RATE_TOLERANCE:
+        yield Fault(
+            sensor.name,
+            "rate",
+            f"It runs at {rate_hz:.4g} Hz, and the rig says {sensor.rate_hz:.4g}. Measurements are being lost, or the "
+            f"rig is for another mode. Mend the driver, or the rig's {'update_rate' if kind is Imu else 'rate_hz'}.",
+        )
+
+
+def resolution_faults(camera: Camera, frames: Sequence[Image | Tracks]) -> Iterator[Fault]:
+    """`frames` are a few from all over the recording."""
+    width, height = size = camera.width, camera.height
+    remedy = (
+        f"Give the calibration for that size, or scale {camera.name}.resolution and {camera.name}.intrinsics alike."
+    )
+    seen = None
+    if isinstance(frames[0], Image):
+        rows, columns = pixels_of(frames[0]).shape[:2]
+        seen = f"The images are {columns}x{rows}" if (columns, rows) != size else None
+    elif len(uv := _pixels(frames)):
+        reach = np.quantile(uv, 0.995, axis=0)
+        small = camera.mask is None and len(uv) > _SURE_FEATURES and (reach / size < _LEAST_FILLED).all()
+        if small or (reach / size > 1 + _OUTSIDE).any():
+            seen = f"The tracks fill about {reach[0]:.0f}x{reach[1]:.0f} pixels"
+    pu, pv = camera.lens.intrinsics[2:]
+    if seen:
+        yield Fault(camera.name, "resolution", f"{seen}, and the rig's resolution is {width}x{height}. {remedy}")
+    elif min(abs(pu / width - 0.5), abs(pv / height - 0.5)) > 0.2:
+        yield Fault(
+            camera.name,
+            "resolution",
+            f"The principal point ({pu:.0f}, {pv:.0f}) is far from the middle of {width}x{height}, so the lens was "
+            f"calibrated at another resolution. Scale {camera.name}.intrinsics to the images.",
+        )
+
+
+def texture_faults(log: CameraLog) -> Iterator[Fault]:
+    if len(log.frames) < 2:
+        return
+    followed = [len(np.intersect1d(a.ids, b.ids)) for a, b in zip(log.frames, log.frames[1:], strict=False)]
+    if (usual := np.median(followed)) < FEWEST_FEATURES:
+        yield Fault(
+            log.name,
+            "texture",
+            f"There is too little texture: usually {usual:.0f} features last from one frame to the next, and "
+            f"{FEWEST_FEATURES} is the least that works. Check the light, the exposure, the focus and {log.name}.mask, "
+            "and point the camera at something with detail.",
+        )
+
+
+def _pixels(frames: Sequence[Image | Tracks]) -> Array:
+    uv = np.concatenate([frame.uv for frame in frames if isinstance(frame, Tracks)])
+    return uv[np.isfinite(uv).all(axis=1)]

@@ -1,0 +1,68 @@
+"""The commands `calibrate` and `check`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mimc_vins.cli.commands import BAD_INPUT, NOT_TRACKING, Assignments, Config, Force, Out, Recording, Rigs
+
+if TYPE_CHECKING:
+    from mimc_vins.jobs.calibrate import RigJob
+
+Sensors = Annotated[str, typer.Option(metavar="NAMES", help="Use only these, as in imu0,cam0.")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(calibrate)
+    app.command()(check)
+
+
+def calibrate(
+    recording: Recording,
+    rig: Rigs = None,
+    out: Out = Path("mimc-calibration"),
+    config: Config = None,
+    assignments: Assignments = None,
+    sensors: Sensors = "",
+    force: Force = False,
+) -> None:
+    """Find every sensor's rotation, position and time offset from the motion. Only rough lenses are needed."""
+    from mimc_vins.cli.console import watching
+    from mimc_vins.jobs.calibrate import calibrate_recording
+    from mimc_vins.report.calibration_text import calibration_lines
+
+    with watching("Calibrating") as watcher:
+        result = calibrate_recording(_job(recording, rig, config, assignments, sensors, force), out, watcher)
+    typer.echo("\n".join([*calibration_lines(result), f"Results: {out}"]))
+    if not result.complete:
+        raise typer.Exit(NOT_TRACKING)
+
+
+def check(
+    recording: Recording,
+    rig: Rigs = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write the findings there, as JSON.")] = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    sensors: Sensors = "",
+    force: Force = False,
+) -> None:
+    """Say what is wrong with a recording or its rig, and how to mend it."""
+    from mimc_vins.cli.console import watching
+    from mimc_vins.jobs.check import check_recording
+    from mimc_vins.report.calibration_text import check_lines
+
+    with watching("Checking") as watcher:
+        findings = check_recording(_job(recording, rig, config, assignments, sensors, force), out, watcher)
+    typer.echo("\n".join(check_lines(findings)))
+    if findings.faults:
+        raise typer.Exit(BAD_INPUT)
+
+
+def _job(recording: Path, rigs: Rigs, config: Config, assignments: Assignments, sensors: str, force: bool) -> "RigJob":
+    from mimc_vins.formats.settings_file import load_settings
+    from mimc_vins.jobs.calibrate import RigJob
+
+    names = [name.strip() for name in sensors.split(",") if name.strip()]
+    return RigJob(recording, rigs or [], names, load_settings(config, assignments or []), force)

@@ -1,0 +1,133 @@
+"""A recording in, Kalibr files and their standard deviations out."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mimc_vins.calibration import advice, coarse
+from mimc_vins.calibration.calibrator import Calibration, calibrate, with_all_noise
+from mimc_vins.calibration.capture import capture, read_imus
+from mimc_vins.calibration.logs import Progress
+from mimc_vins.calibration.refinement import widened
+from mimc_vins.errors import InputError, OutputError
+from mimc_vins.formats import kalibr
+from mimc_vins.formats.files import replace_text, writing
+from mimc_vins.jobs.sensors import open_sensors
+from mimc_vins.jobs.sources import Source
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.rig import Rig
+from mimc_vins.settings import Settings
+
+SIGMA_FILE = "calibration.json"
+CALIBRATED_S, COARSE_S = 180.0, 30.0  # The longest stretches that `calibrate` and the coarse step of `run` use.
+
+
+@dataclass(frozen=True)
+class RigJob:
+    """The arguments of `calibrate` and `check`."""
+
+    recording: Path
+    rigs: Sequence[Path] = ()
+    sensors: Sequence[str] = ()
+    settings: Settings = field(default_factory=Settings)
+    force: bool = False
+
+
+def calibrate_recording(job: RigJob, out: Path, watcher: Watcher) -> Calibration:
+    source = open_sensors(job.recording, job.rigs, job.sensors, job.settings)
+    prepare_folder(out, (kalibr.CAMERA_FILE, kalibr.IMU_FILE, SIGMA_FILE), job.force)
+    imus = read_imus(source.recording, [imu.name for imu in source.rig.imus])
+    rig, notes = with_all_noise(coarse.anchored(source.rig), imus)
+    for note in source.notes + notes + _body_notes(source.rig):
+        watcher.note(note)
+    with threadpool_limits(1, "blas"):
+        logs = capture(source.recording, rig, imus, CALIBRATED_S, job.settings.tracker, watched(watcher, 0.0, 0.5))
+        result = calibrate(rig, logs, job.settings, watched(watcher, 0.5, 1.0))
+    kalibr.write_rig(_whole(source, result.rig), out)
+    replace_text(out / SIGMA_FILE, json.dumps(_record(job, result, notes), indent=2, allow_nan=False) + "\n")
+    return result
+
+
+def complete_rig(source: Source, settings: Settings, watcher: Watcher) -> tuple[Source, Settings]:
+    """For a run: find what the rig lacks, by the coarse step, and widen the priors to match."""
+    if not source.rig.unmounted and all(imu.noise_known for imu in source.rig.imus):
+        return source, settings
+    imus = read_imus(source.recording, [imu.name for imu in source.rig.imus])
+    rig, notes = with_all_noise(coarse.anchored(source.rig), imus)
+    source.notes.extend(notes + _body_notes(source.rig))
+    if rig.unmounted:
+        sought = rig.select([rig.imus[0].name, *rig.unmounted])
+        with threadpool_limits(1, "blas"):
+            logs = capture(source.recording, sought, imus, COARSE_S, settings.tracker, watched(watcher, 0.0, 1.0))
+            mountings = coarse.find_mountings(sought, logs)
+        rig = coarse.mounted(rig, mountings)
+        why = [line for name in rig.unmounted for line in advice.unrevealed_rotation(name, mountings[name])]
+        if not any(camera.mounted for camera in rig.cameras):
+            raise InputError(f"{source.recording.path}: the rig has no T_cam_imu for any camera. {' '.join(why)}")
+        source.notes.extend(_found_note(rig, name) for name in mountings if name not in rig.unmounted)
+        source.notes.extend(why + [f"{name} is left out: how it is mounted is not known." for name in rig.unmounted])
+        rig = coarse.without(rig, rig.unmounted)
+        settings = widened(settings, rig, mountings, lenses=False)
+    return source._replace(whole_rig=_whole(source, rig), rig=source.rig.select(rig.names).updated(rig)), settings
+
+
+def prepare_folder(out: Path, files: Sequence[str], force: bool) -> None:
+    """Fail before the work, not after it."""
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        earlier = [name for name in files if (out / name).exists()]
+    if earlier and not force:
+        raise OutputError(
+            f"{out}: it already holds {', '.join(earlier)}. Choose another folder, or give --force to overwrite them."
+        )
+
+
+def watched(watcher: Watcher, begin: float, end: float) -> Progress:
+    """Progress over a part of the whole job. Half a calibration is of no use, so a stop abandons it."""
+
+    def progress(share: float) -> None:
+        if watcher.stop_asked:
+            raise KeyboardInterrupt
+        watcher.progress(begin + share * (end - begin), 1.0)
+
+    return progress
+
+
+def _has_body(rig: Rig) -> bool:
+    return any(imu.mounted for imu in rig.imus)
+
+
+def _body_notes(rig: Rig) -> list[str]:
+    return [] if _has_body(rig) else [f"No IMU in use has a transform, so {rig.imus[0].name} is taken as the body."]
+
+
+def _whole(source: Source, rig: Rig) -> Rig:
+    """Sensors that were not used are kept, unless the body that their transforms refer to has changed."""
+    return (source.whole_rig if _has_body(source.rig) else source.rig).updated(rig)
+
+
+def _found_note(rig: Rig, name: str) -> str:
+    sensor = rig.select([name]).sensors[0]
+    rest = " The filter finds its position as it goes." if sensor in rig.cameras else ""
+    return (
+        f"{name} has no extrinsics in the rig, so they were found from the motion, "
+        f"with a time offset of {np.round(1e3 * sensor.time_offset_s, 1) + 0.0} ms.{rest}"
+    )
+
+
+def _record(job: RigJob, result: Calibration, notes: list[str]) -> dict[str, Any]:
+    return {
+        "format": 1,
+        "recording": str(job.recording),
+        "reference": result.rig.imus[0].name,
+        "complete": result.complete,
+        "filter_passes": result.passes,
+        "sigma": result.sigmas,
+        "unrevealed": result.unrevealed,
+        "notes": notes,
+    }

@@ -1,0 +1,46 @@
+"""A recording and its rig in, what is wrong with them out."""
+
+import json
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from mimc_vins.calibration.diagnosis import diagnose
+from mimc_vins.calibration.findings import Findings
+from mimc_vins.errors import InputError
+from mimc_vins.formats.files import replace_text
+from mimc_vins.jobs.calibrate import RigJob, prepare_folder, watched
+from mimc_vins.jobs.sensors import open_sensors
+from mimc_vins.jobs.sources import Source
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.settings import Settings
+
+CHECK_FILE = "check.json"
+
+
+def check_recording(job: RigJob, out: Path | None, watcher: Watcher) -> Findings:
+    source = open_sensors(job.recording, job.rigs, job.sensors, job.settings)
+    if out:
+        prepare_folder(out, (CHECK_FILE,), job.force)
+    for note in source.notes:
+        watcher.note(note)
+    findings = _diagnose(source, job.settings, watcher)
+    for text, count in source.recording.warnings.items():
+        watcher.note(f"Warning: {text} ({count} in all).")
+    if out:
+        record = {"format": 1, "faults": [fault._asdict() for fault in findings.faults], "unjudged": findings.unjudged}
+        replace_text(out / CHECK_FILE, json.dumps(record, indent=2) + "\n")
+    return findings
+
+
+def likely_causes(source: Source, settings: Settings, watcher: Watcher) -> list[dict[str, str]]:
+    """The faults behind a run that failed, for its summary."""
+    try:
+        return [fault._asdict() for fault in _diagnose(source, settings, watcher).faults]
+    except InputError as error:
+        return [{"sensor": "recording", "kind": "unreadable", "text": str(error)}]
+
+
+def _diagnose(source: Source, settings: Settings, watcher: Watcher) -> Findings:
+    with threadpool_limits(1, "blas"):
+        return diagnose(source.recording, source.rig, settings, watched(watcher, 0.0, 1.0))
