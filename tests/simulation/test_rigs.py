@@ -35,7 +35,7 @@ def test_spoiling_has_the_papers_sigmas():
         rough_imu, rough = spoiled.imus[1], spoiled.cameras[0]
         poses = pose_error(rough_imu.T_imu_body, imu.T_imu_body) + pose_error(rough.T_cam_body, camera.T_cam_body)
         offsets = [rough_imu.time_offset_s - imu.time_offset_s, rough.time_offset_s - camera.time_offset_s]
-        errors.append([*poses, *offsets, rough.readout_s - 0.02, *(rough.lens.values - camera.lens.values)])
+        errors.append([*poses, *offsets, rough.readout_s - 0.02, *(rough.lens.values - camera.lens.values)[:8]])
     sigmas = np.repeat([0.017, 0.01, 0.017, 0.01, 0.01, 0.003, 1, 0.01], [3, 3, 3, 3, 2, 1, 4, 4])
     np.testing.assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), sigmas, rtol=0.15)
 

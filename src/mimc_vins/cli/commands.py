@@ -29,7 +29,7 @@ class Alignment(enum.StrEnum):
     sim3 = "sim3"
 
 
-Recording = Annotated[Path, typer.Argument(metavar="RECORDING", help="An ASL folder, with or without mav0.")]
+Recording = Annotated[Path, typer.Argument(metavar="RECORDING", help="An ASL folder or its zip, or a ROS bag or MCAP.")]
 Rigs = Annotated[
     list[Path] | None,
     typer.Option("--rig", metavar="FILE", help="A calibration file. Several merge. Default: the recording's own."),
@@ -66,17 +66,22 @@ def run(
     assignments: Assignments = None,
     sensors: Annotated[str, typer.Option(metavar="NAMES", help="Use only these, as in imu0,cam0.")] = "",
     start: Annotated[Start, typer.Option(help="Find the first state, or take it from the ground truth.")] = Start.auto,
+    fail: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME@FROM[:TO]", help="Withhold a sensor's data, in seconds from the start."),
+    ] = None,
     force: Force = False,
 ) -> None:
     """Estimate a recording's trajectory, and refine its calibration."""
     from mimc_vins.cli.console import watching
     from mimc_vins.formats.settings_file import load_settings
     from mimc_vins.jobs import run as job
+    from mimc_vins.simulation.scenario import Silence
 
     names = [name.strip() for name in sensors.split(",") if name.strip()]
-    settings = load_settings(config, assignments or [])
+    settings, failures = load_settings(config, assignments or []), [Silence.parse(text) for text in fail or []]
     with watching("Tracking") as watcher:
-        summary = job.run(job.RunJob(recording, out, rig or [], names, settings, start.value, force), watcher)
+        summary = job.run(job.RunJob(recording, out, rig or [], names, settings, start.value, force, failures), watcher)
     _conclude(summary, out)
 
 
@@ -162,7 +167,7 @@ def _conclude(summary: dict[str, Any], out: Path, more: Sequence[str] = ()) -> N
     typer.echo("\n".join([*run_lines(summary), *more, f"Results: {out}"]))
     if not summary["complete"]:
         raise typer.Exit(INTERRUPTED)
-    if summary["status"] in ("starting", "lost"):
+    if not summary["poses"] or summary["status"] == "lost":
         raise typer.Exit(NOT_TRACKING)
 
 

@@ -56,10 +56,10 @@ def camera_priors(camera: Camera, s: CalibrationSettings) -> Array:
     return np.repeat([*sigmas, 0.0], [3, 3, 1, 1, 4, count, LENS_SIZE - 4 - count])
 
 
-def refined_rig(state: State, rig: Rig) -> Rig:
-    """The rig with the state's calibration."""
-    imus = [_refined_imu(imu, row) for imu, row in zip(rig.imus, state.imus, strict=True)]
-    cameras = [_refined_camera(camera, row) for camera, row in zip(rig.cameras, state.cameras, strict=True)]
+def refined_rig(rig: Rig, imu_rows: Array, camera_rows: Array) -> Rig:
+    """The rig with the calibration in a state's rows."""
+    imus = [_refined_imu(imu, row) for imu, row in zip(rig.imus, imu_rows, strict=True)]
+    cameras = [_refined_camera(camera, row) for camera, row in zip(rig.cameras, camera_rows, strict=True)]
     return Rig(tuple(imus), tuple(cameras))
 
 

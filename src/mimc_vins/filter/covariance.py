@@ -59,6 +59,10 @@ class Covariance:
     def sigmas(self, first: int, count: int) -> Array:
         return np.sqrt(np.maximum(self.P.diagonal()[first : first + count], 0.0))
 
+    def spread(self, first: int) -> float:
+        """The root of three errors' summed variances."""
+        return math.sqrt(max(self.P[first, first] + self.P[first + 1, first + 1] + self.P[first + 2, first + 2], 0.0))
+
     def assign(self, target: int, J: Array, source: int, noise: Array) -> None:
         """Make the errors from `target` on equal to J times those from `source` on, plus independent noise."""
         assign(self.P, self.size, target, J, np.arange(source, source + J.shape[1]), noise)
@@ -78,10 +82,17 @@ class Covariance:
         S = rows.H @ self.block(rows.first, rows.H.shape[1]) @ rows.H.T + np.eye(len(rows.H))
         return float(rows.residual @ np.linalg.solve(S, rows.residual))
 
-    def update(self, rows: Rows) -> Array | None:
-        """The Kalman update. Returns the correction to the mean, or None, with nothing changed, if it fails."""
+    def update(self, rows: Rows) -> tuple[Array, float]:
+        """The Kalman update. Returns the correction to the mean, and the rows' squared Mahalanobis distance.
+
+        If the covariance is too broken for it, that distance is infinite and nothing has changed.
+        """
         correction = np.zeros(self.size)
-        return correction if _update(self.P, *rows, correction) else None
+        return correction, _update(self.P, *rows, correction)
+
+    def widen(self, first: int, sigmas: Array) -> None:
+        """Add independent noise to some errors."""
+        self.block(first, len(sigmas))[:] += np.diag(sigmas**2)
 
     def is_sound(self) -> bool:
         variances = self.P.diagonal()[: self.size]
@@ -133,7 +144,9 @@ def _compact(P: Array, clones_at: int, landmarks_at: int, oldest_clone: bool, ke
 
 
 @kernel
-def _update(P: Array, residual: Array, H: Array, first: int, tail: Array, tail_at: Integers, correction: Array) -> bool:
+def _update(
+    P: Array, residual: Array, H: Array, first: int, tail: Array, tail_at: Integers, correction: Array
+) -> float:
     size, (count, width) = len(correction), H.shape
     W, S = np.empty((count, size + 1)), np.empty((count, count))  # W holds H P, then the residual.
     blas.product(H, P[first : first + width, :size], W[:, :size])
@@ -150,18 +163,20 @@ def _update(P: Array, residual: Array, H: Array, first: int, tail: Array, tail_a
                 for k in range(at.E_LANDMARK):
                     S[i, j] += W[i, tail_at[j] + k] * tail[j, k]
     if not blas.cholesky(S):
-        return False
+        return math.inf
     blas.solve_transposed(S, W)
+    distance = 0.0
     for i in range(count):
+        distance += W[i, size] ** 2
         axpy(W[i, size], W[i], correction)
     for j in range(size):
         if not math.isfinite(correction[j]):
-            return False
+            return math.inf
     blas.add_gram(W[:, :size], -1.0, P[:size, :size])
     for i in range(size):
         for j in range(i):
             P[i, j] = P[j, i]
-    return True
+    return distance
 
 
 @helper

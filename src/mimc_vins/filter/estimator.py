@@ -1,5 +1,7 @@
 """The whole filter, one step at a time."""
 
+import copy
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +9,16 @@ import numpy as np
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import rigid_body
 from mimc_vins.filter.calibration import state_from_rig
-from mimc_vins.filter.covariance import Rows
-from mimc_vins.filter.frame_poses import middle_time, reach
-from mimc_vins.filter.inputs import Frame, Inputs
+from mimc_vins.filter.covariance import Rows, chi_square_limit
+from mimc_vins.filter.inputs import Frame, ImuHistory
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.standstill import Standstill
-from mimc_vins.filter.visual import TOLERANCE, VisualUpdate
+from mimc_vins.filter.visual import VisualUpdate
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
+
+STILL_GATE = chi_square_limit(at.E_CLONE, 3.1)  # 99.9 %
 
 
 class Start(NamedTuple):
@@ -40,18 +43,37 @@ class Pose(NamedTuple):
     covariance: Array
 
 
+class Prediction(NamedTuple):
+    """An IMU's row moved ahead, the body's pose as a clone's row, and that pose's error: J times the IMU's, plus noise."""
+
+    imu: Array
+    body: Array
+    J: Array
+    noise: Array
+    v: Array
+
+
 class Estimator:
-    def __init__(self, rig: Rig, settings: Settings, inputs: Inputs) -> None:
+    """Which sensors to trust is the caller's choice: each step is told its IMUs and handed its frames."""
+
+    def __init__(self, rig: Rig, settings: Settings, histories: list[ImuHistory]) -> None:
         self.settings = settings.filter
-        self.inputs = inputs
+        self.histories = histories
         self.state = state_from_rig(rig, settings.calibration, self.settings.clones + 1, self.settings.landmarks)
         self.active: list[int] = []
         """The IMUs whose motion is in the state. The first is the base."""
+        self.bias_sigmas = np.tile(
+            np.repeat([self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma], 3), (len(histories), 1)
+        )
+        """The priors with which each IMU joins."""
         self.visual = VisualUpdate(len(rig.cameras), self.settings)
         self.standstill = Standstill(self.settings.pixel_noise)
+        self.misfit = 0.0
+        """The chi-square of all that the cameras have seen, beyond its freedoms. Lower explains the images better."""
         self.sound = True
+        """False once the covariance has broken."""
 
-    def start(self, start: Start) -> None:
+    def start(self, start: Start, frames: list[Frame], imus: list[int]) -> None:
         state, self.active = self.state, [start.imu]
         place_motion(state.imus[start.imu], start.motion, start.t)
         errors = state.covariance.imu(start.imu) + np.arange(at.E_MOTION)
@@ -61,93 +83,90 @@ class Estimator:
         state.covariance.P[np.ix_(errors, errors)] = start.covariance
         self._propagate(start.imu, start.t)
         rigid_body.clone(state, start.imu, start.t)
-        self._join_imus(start.t)
-        frames = self._take_frames(start.t)
+        self._join(imus)
         self._hold_still(frames)
         self.visual.observations.add(frames)
 
-    def step(self, t: float) -> None:
-        """Advance to the body time t, and use the images taken until then. The paper's Algorithm 1."""
-        self._drop_imus(t)
+    def step(self, t: float, frames: list[Frame], imus: list[int]) -> None:
+        """Advance to the body time t with some IMUs, one of them already active. The paper's Algorithm 1."""
+        # Clones are the body's, so when the base is marginalised the next IMU takes over with nothing to transform.
+        self._marginalise_all_but(imus)
         base, *others = self.active
+
         for imu in self.active:
             self._propagate(imu, t)
         rigid_body.clone(self.state, base, t)
+
         if others:
             self._update(rigid_body.constraint_rows(self.state, others))
-        self._join_imus(t)
+        self._join(imus)
 
-        frames = self._take_frames(t)
         self._hold_still(frames)
-        self._update(self.visual.rows(self.state, frames, base, self.inputs.imus[base]))
+        self.misfit += self._update(self.visual.rows(self.state, frames, base, self.histories[base]))
+        self.misfit += self.visual.misfit
 
         self.visual.marginalise(self.state)
         self.sound &= self.state.covariance.is_sound()
 
     def pose(self, t: float) -> Pose:
         """The body's pose at a time not before the last step, from the base IMU. The state stays as it is."""
-        base, covariance = self.active[0], self.state.covariance
-        imu, body = self.state.imus[base].copy(), np.empty(at.CLONE_ROW)
-        P = covariance.block(covariance.imu(base), at.E_IMU).copy()
-        if t > self.state.times[-1]:
-            Phi, Q = propagate(imu, self.inputs.imus[base], t, self.settings.gravity)
-            P[: at.E_MOTION] = Phi @ P[: at.E_MOTION]
-            P[:, : at.E_MOTION] = P[:, : at.E_MOTION] @ Phi.T
-            P[: at.E_MOTION, : at.E_MOTION] += Q
+        covariance = self.state.covariance
+        _, body, J, noise, v = self.predict(self.active[0], t)
+        P = J @ covariance.block(covariance.imu(self.active[0]), at.E_IMU) @ J.T + noise
+        R = body[: at.P].reshape(3, 3)
+        P[: at.E_P] = R.T @ P[: at.E_P]
+        P[:, : at.E_P] = P[:, : at.E_P] @ R
+        return Pose(R, body[at.P : at.P + 3], v, P)
+
+    def predict(self, index: int, t: float) -> Prediction:
+        """Where one active IMU, left to itself, puts the body at t."""
+        imu, body, noise = self.state.imus[index].copy(), np.empty(at.CLONE_ROW), np.zeros((at.E_CLONE, at.E_CLONE))
+        moved = propagate(imu, self.histories[index], t, self.settings.gravity) if t > self.state.times[-1] else None
         J = rigid_body.body_pose(imu, t, body)
-        R, v = body[: at.P].reshape(3, 3), -J[at.E_P :, at.E_IMU_OFFSET]
-        J[: at.E_P] = R.T @ J[: at.E_P]
-        return Pose(R, body[at.P : at.P + 3], v, J @ P @ J.T)
+        if moved:
+            by_motion = J[:, : at.E_MOTION]
+            noise, by_motion[:] = by_motion @ moved[1] @ by_motion.T, by_motion @ moved[0]
+        return Prediction(imu, body, J, noise, -J[at.E_P :, at.E_IMU_OFFSET])
 
-    def covered(self, imu: int, begin: float, end: float) -> bool:
-        """Whether an IMU's samples span two body times."""
-        offset = self.state.imus[imu, at.IMU_OFFSET]
-        return self.inputs.imus[imu].covers(begin - offset, end - offset)
+    def velocity_sigma(self) -> float:
+        """The root of the base IMU's summed velocity variances."""
+        return self.state.covariance.spread(self.state.covariance.imu(self.active[0]) + at.E_V)
 
-    def oldest_needed(self) -> float:
-        """The body time before which no measurement will be read again."""
-        return self.state.clone_times[0] - 2.0 * reach(self.state)
+    def fork(self) -> "Estimator":
+        """An independent copy that reads the same samples."""
+        return copy.deepcopy(self, {id(self.histories): self.histories})
 
     def _propagate(self, imu: int, t: float) -> None:
         first = self.state.covariance.imu(imu)
-        Phi, Q = propagate(self.state.imus[imu], self.inputs.imus[imu], t, self.settings.gravity)
+        Phi, Q = propagate(self.state.imus[imu], self.histories[imu], t, self.settings.gravity)
         self.state.covariance.assign(first, Phi, first, Q)
 
-    def _update(self, rows: Rows) -> None:
-        self.sound &= self.state.update(rows)
+    def _update(self, rows: Rows) -> float:
+        distance = self.state.update(rows)
+        self.sound &= distance < math.inf
         if not self.settings.fej:
             self.state.forget_first_estimates()
+        return distance
 
     def _hold_still(self, frames: list[Frame]) -> None:
         if self.settings.standstill and (
             rows := self.standstill.rows(self.state, frames, self.active[0], self.visual.typical_rho)
         ):
-            self._update(rows)
-            self.visual.idle = 0
+            if (distance := self.state.covariance.distance(rows)) < STILL_GATE:
+                self._update(rows)
+                self.visual.idle = 0
+            self.misfit += min(distance, STILL_GATE) - at.E_CLONE
 
-    def _drop_imus(self, t: float) -> None:
-        """Marginalise the IMUs whose samples have ended. Clones are the body's, so any other can be the base."""
-        going_on = [imu for imu in self.active if self.covered(imu, t, t)]
-        for imu in set(self.active) - set(going_on):
+    def _marginalise_all_but(self, imus: list[int]) -> None:
+        for imu in set(self.active).difference(imus):
             self.state.covariance.reset(self.state.covariance.imu(imu), np.zeros(at.E_MOTION))
-        self.active = going_on
+            self.active.remove(imu)
 
-    def _join_imus(self, t: float) -> None:
-        for imu in range(len(self.inputs.imus)):
-            if imu not in self.active and self.covered(imu, t - 0.02, t):
-                sigmas = np.repeat([self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma], 3)
-                rigid_body.join(self.state, imu, self.active[0], sigmas)
+    def _join(self, imus: list[int]) -> None:
+        for imu in imus:
+            if imu not in self.active:
+                rigid_body.join(self.state, imu, self.active[0], self.bias_sigmas[imu])
                 self.active.append(imu)
-
-    def _take_frames(self, t: float) -> list[Frame]:
-        """The waiting frames that lie in the window, in time order. Newer ones wait for the next clone."""
-        taken = []
-        for camera, waiting in zip(self.state.cameras, self.inputs.frames, strict=True):
-            while waiting and (time := middle_time(camera, waiting[0].stamp)) <= t + TOLERANCE:
-                frame = waiting.popleft()
-                if time >= self.state.clone_times[0] - TOLERANCE:
-                    taken.append((time, frame.camera, frame))
-        return [frame for _, _, frame in sorted(taken, key=lambda entry: entry[:2])]
 
 
 def place_motion(imu: Array, motion: Array, t: float) -> None:

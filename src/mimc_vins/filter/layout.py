@@ -11,8 +11,9 @@ from mimc_vins.geometry.lenses import LENS_SIZE
 R, P = 0, 9
 
 # An IMU's mean. Its time is in its own clock. Rate and acceleration are the latest ones, in the world.
+# Its looseness scales the part of the rigid-body constraint's noise that grows with motion.
 IMU_V, IMU_GYRO_BIAS, IMU_ACCEL_BIAS, IMU_MOUNT_R, IMU_MOUNT_P, IMU_OFFSET = 12, 15, 18, 21, 30, 33
-IMU_FIRST_P, IMU_FIRST_V, IMU_TIME, IMU_RATE, IMU_ACCELERATION, IMU_ROW = 34, 37, 40, 41, 44, 47
+IMU_FIRST_P, IMU_FIRST_V, IMU_TIME, IMU_RATE, IMU_ACCELERATION, IMU_LOOSENESS, IMU_ROW = 34, 37, 40, 41, 44, 47, 48
 
 # A camera's mean, followed by its constants.
 CAMERA_OFFSET, CAMERA_READOUT, CAMERA_LENS = 12, 13, 14
@@ -25,8 +26,9 @@ CLONE_FIRST_P, CLONE_ROW = 12, 15
 # and rho are estimated. A landmark's view and centre are fixed in the frame of its anchor clone.
 FEATURE_RHO, FEATURE_VIEW, FEATURE_CENTRE, FEATURE_ROW = 2, 3, 12, 15
 
-# A landmark's integer row: its track's key, its anchor, the updates it has failed in a row, the steps it went unseen.
-TAG_GROUP, TAG_ID, TAG_ANCHOR, TAG_STRIKES, TAG_UNSEEN, TAG_ROW = range(6)
+# A landmark's integer row: its track's key, its anchor, a bit for each camera that has seen it, and for how many steps
+# in a row it has failed the gate, or gone unseen.
+TAG_GROUP, TAG_ID, TAG_ANCHOR, TAG_CAMERAS, TAG_STRIKES, TAG_UNSEEN, TAG_ROW = range(7)
 
 # Errors. Every block but a landmark's starts with rotation and position.
 E_R, E_P = 0, 3

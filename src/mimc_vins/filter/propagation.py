@@ -18,6 +18,7 @@ from mimc_vins.geometry.small import (
     add_block,
     apply,
     cross,
+    dot,
     mat,
     mat_step,
     matmul,
@@ -35,6 +36,10 @@ from mimc_vins.jit import helper, kernel
 # of a briskly handled rig's rate (rad/s^3) and force (m/s^4), and is added as noise.
 RATE_CURVATURE, FORCE_CURVATURE = 30.0, 150.0
 
+# Vibration mostly integrates to nothing, but it aliases, and a data sheet's noise knows nothing of it. This share of
+# the readings' own scatter is added to the stated noise.
+VIBRATION_SHARE = 0.1
+
 _NOTHING: Mat3 = (ZERO, ZERO, ZERO)
 _GAUSS_NODES = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 
@@ -44,9 +49,10 @@ def propagate(imu: Array, history: ImuHistory, t: float, gravity: float) -> tupl
     return _propagate(imu, history.times, history.readings, history.noise, t - imu[at.IMU_OFFSET], gravity)
 
 
-def turn_between(history: ImuHistory, begin: float, end: float) -> Array:
-    """The rotation that takes an IMU's frame at one of its own times to its frame at an earlier one, bias and all."""
+def turn_between(history: ImuHistory, begin: float, end: float, gyro_bias: Array | Vec3 = ZERO) -> Array:
+    """The rotation that takes an IMU's frame at one of its own times to its frame at an earlier one."""
     imu = np.zeros(at.IMU_ROW)
+    imu[at.IMU_GYRO_BIAS : at.IMU_ACCEL_BIAS] = gyro_bias
     imu[: at.P : 4], imu[at.IMU_TIME] = 1.0, begin
     propagate(imu, history, end, 0.0)
     return imu[: at.P].reshape(3, 3)
@@ -83,7 +89,7 @@ def _propagate(
     now = reading_at(imu, times, readings, k, t)
     # Single and double integrals of R, and of [force]x times the first: minus the errors' responses to the biases.
     R1 = R2 = F1 = F2 = _NOTHING
-    gaps = 0.0
+    gaps = rate_scatter = force_scatter = 0.0
     while t < end:
         last = k + 2 >= len(times)
         until = end if last else min(end, times[k + 1])
@@ -95,6 +101,9 @@ def _propagate(
         F2 = mat_step(mat_step(F2, F1, dt), mat_step(F_next, F, 2.0), dt * dt / 6.0)
         F1 = mat_step(F1, mat_step(F, F_next, 1.0), 0.5 * dt)
         gaps += dt * (times[k + 1] - times[k]) ** 5 / 144.0
+        if k > 0:
+            rate_scatter += dt * _scatter(times, readings, k, 0)
+            force_scatter += dt * _scatter(times, readings, k, 3)
         R, R1, now, t, k = R_next, R1_next, then, until, k if last else k + 1
 
     g = (0.0, 0.0, -gravity)
@@ -122,11 +131,18 @@ def _propagate(
 
     Q = np.zeros((at.E_MOTION, at.E_MOTION))
     if span > 0.0:
-        gyro = math.sqrt(noise[0] ** 2 + RATE_CURVATURE**2 * gaps / span)
-        accel = math.sqrt(noise[1] ** 2 + FORCE_CURVATURE**2 * gaps / span)
+        gyro = math.sqrt(noise[0] ** 2 + (RATE_CURVATURE**2 * gaps + VIBRATION_SHARE**2 * rate_scatter) / span)
+        accel = math.sqrt(noise[1] ** 2 + (FORCE_CURVATURE**2 * gaps + VIBRATION_SHARE**2 * force_scatter) / span)
         mean_R, mean_force = mat_step(_NOTHING, R1, 1.0 / span), scale(dv, 1.0 / span)
         _add_noise(Q, (gyro, accel, noise[2], noise[3]), mean_R, skew(mean_force), span)
     return Phi, Q
+
+
+@helper
+def _scatter(times: Array, readings: Array, k: int, first: int) -> float:
+    """The squared density of the white noise that would bend three readings around sample k as much as they are."""
+    bend = step(add(vec(readings[k - 1], first), vec(readings[k + 1], first)), vec(readings[k], first), -2.0)
+    return dot(bend, bend) / 18.0 * min(times[k + 1] - times[k], times[k] - times[k - 1])
 
 
 @helper

@@ -34,6 +34,8 @@ ROTATION_SLACK, POSITION_SLACK = 1e-4, 1e-4
 # The terms that linearising drops persist from step to step, so as noise they count several times over.
 PERSISTENCE = 3.0
 ANGULAR_ACCELERATION = 5.0  # rad/s^2, a brisk one
+# Real IMUs differ in scale and jitter in time. A looseness of 1 allows for a millisecond, or 1 % over a step.
+JITTER, FIRST_LOOSENESS = 1e-3, 5.0
 JOINING_VELOCITY_SIGMA = 0.2  # m/s
 
 
@@ -84,7 +86,8 @@ def join(state: State, index: int, base: int, bias_sigmas: Array) -> None:
     v = leader[at.IMU_V : at.IMU_V + 3] + np.cross(rate, p - leader[at.P : at.P + 3])
     imu[: at.P] = (R_world_body @ imu[at.IMU_MOUNT_R : at.IMU_MOUNT_P].reshape(3, 3)).ravel()
     imu[at.P : at.IMU_V + 3] = imu[at.IMU_FIRST_P : at.IMU_FIRST_V + 3] = [*p, *v]
-    imu[at.IMU_TIME], imu[at.IMU_RATE :] = t - imu[at.IMU_OFFSET], leader[at.IMU_RATE :]
+    imu[at.IMU_TIME], imu[at.IMU_LOOSENESS] = t - imu[at.IMU_OFFSET], FIRST_LOOSENESS
+    imu[at.IMU_RATE : at.IMU_LOOSENESS] = leader[at.IMU_RATE : at.IMU_LOOSENESS]
 
     # The new pose's errors are those that meet the constraint exactly.
     H = np.zeros((at.E_CLONE, covariance.landmarks_at))
@@ -121,7 +124,7 @@ def _constraints(imus: Array, others: Integers, body: Array, t: float, P: Array,
     for n, index in enumerate(others):
         first, end = at.E_CLONE * n, at.E_CLONE * (n + 1)
         _constraint(imus[index], body, t, at.E_IMU * index, clone_at, H[first:end], residual[first:end])
-        rotation_sigma, position_sigma = _slack(imus[index], P, at.E_IMU * index)
+        rotation_sigma, position_sigma = slack(imus[index], P, at.E_IMU * index)
         for row in range(first, end):
             weight = 1.0 / (rotation_sigma if row < first + at.E_P else position_sigma)
             residual[row] *= weight
@@ -144,17 +147,22 @@ def _constraint(imu: Array, body: Array, t: float, imu_at: int, clone_at: int, H
     add_block(H, at.E_P, imu_at + at.E_R, skew(sub(vec(imu, at.IMU_FIRST_P), vec(body, at.CLONE_FIRST_P))), -1.0)
 
 
-@helper
-def _slack(imu: Array, P: Array, first: int) -> tuple[float, float]:
-    """The constraint's noise: the second-order terms, large while the calibration is rough, over a small floor."""
+@kernel
+def slack(imu: Array, P: Array, first: int) -> tuple[float, float]:
+    """The constraint's noise, in radians and metres, for the IMU whose errors start at `first`.
+
+    Over a small floor lie the second-order terms, large while the calibration is rough, and the IMU's looseness.
+    """
     rotation, position = _sigma(P, first + at.E_MOUNT_R), _sigma(P, first + at.E_MOUNT_P)
     time = math.sqrt(max(P[first + at.E_IMU_OFFSET, first + at.E_IMU_OFFSET], 0.0))
-    turn = rotation + norm(vec(imu, at.IMU_RATE)) * time
+    rate, acceleration = norm(vec(imu, at.IMU_RATE)), norm(vec(imu, at.IMU_ACCELERATION))
+    turn, jitter = rotation + rate * time, JITTER * imu[at.IMU_LOOSENESS]
     missed_rotation = turn * rotation + 0.5 * ANGULAR_ACCELERATION * time * time
-    missed_position = turn * position + time * (
-        _sigma(P, first + at.E_V) + 0.5 * norm(vec(imu, at.IMU_ACCELERATION)) * time
+    missed_position = turn * position + time * (_sigma(P, first + at.E_V) + 0.5 * acceleration * time)
+    return (
+        ROTATION_SLACK + PERSISTENCE * missed_rotation + jitter * rate,
+        POSITION_SLACK + PERSISTENCE * missed_position + jitter * 0.1 * (acceleration + rate),
     )
-    return ROTATION_SLACK + PERSISTENCE * missed_rotation, POSITION_SLACK + PERSISTENCE * missed_position
 
 
 @helper

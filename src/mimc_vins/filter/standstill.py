@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.filter import layout as at
-from mimc_vins.filter.covariance import Rows, chi_square_limit, dense_rows
+from mimc_vins.filter.covariance import Rows, dense_rows
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.state import State
 
@@ -20,7 +20,6 @@ LEAST_SLACK = 0.1  # px
 LEAST_FEATURES = 6
 FASTEST = 0.1  # m/s, beyond the velocity's own uncertainty
 CREEP = 2.0  # s. A rest that ends sooner may have been a creep, so the next must last twice as long to be believed.
-GATE = 3.1  # normal deviations: 99.9 %
 
 
 class Motion(NamedTuple):
@@ -54,10 +53,9 @@ class Standstill:
         self._needed = SPAN
 
     def rows(self, state: State, frames: list[Frame], base: int, typical_rho: float) -> Rows | None:
-        """Rows that hold the newest clone, if every camera that can tell shows rest and the IMU agrees."""
+        """Rows that hold the newest clone, if every camera that can tell shows rest."""
         velocity, first = state.imus[base, at.IMU_V : at.IMU_V + 3], state.covariance.imu(base) + at.E_V
-        spread = math.sqrt(max(state.covariance.block(first, 3).trace(), 0.0))
-        if math.sqrt(velocity @ velocity) > FASTEST + 3.0 * spread:
+        if math.sqrt(velocity @ velocity) > FASTEST + 3.0 * state.covariance.spread(first):
             self._references = {}
             return None
         t, latest = state.times[-1], {frame.camera: frame for frame in frames}
@@ -75,9 +73,10 @@ class Standstill:
                 return None
         if not (resting and motions):
             return None
-        angle = max(max(motions[c].measured, LEAST_SLACK) / state.cameras[c, at.CAMERA_PIXELS_PER_RADIAN] for c in motions)
-        rows = held_rows(state, angle, angle / typical_rho)
-        return rows if state.covariance.distance(rows) < chi_square_limit(at.E_CLONE, GATE) else None
+        angle = max(
+            max(motions[c].measured, LEAST_SLACK) / state.cameras[c, at.CAMERA_PIXELS_PER_RADIAN] for c in motions
+        )
+        return held_rows(state, angle, angle / typical_rho)
 
     def _motions(self, before: dict[int, Frame], after: dict[int, Frame]) -> dict[int, Motion]:
         found = {c: coherent_motion(before[c], after[c], self.pixel_noise) for c in after if c in before}

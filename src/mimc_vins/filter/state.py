@@ -1,5 +1,7 @@
 """The state's mean, beside its covariance."""
 
+import math
+
 import numpy as np
 
 from mimc_vins.filter import layout as at
@@ -33,14 +35,14 @@ class State:
     def is_full(self) -> bool:
         return self.clone_count == len(self.clones)
 
-    def update(self, rows: Rows) -> bool:
-        """Apply a Kalman update. False, with nothing changed, if the covariance is too broken for it."""
+    def update(self, rows: Rows) -> float:
+        """Apply a Kalman update. Returns the rows' squared Mahalanobis distance: infinity if it had to be left out."""
         if not len(rows.residual):
-            return True
-        correction = self.covariance.update(rows)
-        if correction is not None:
+            return 0.0
+        correction, distance = self.covariance.update(rows)
+        if distance < math.inf:
             self.correct(correction)
-        return correction is not None
+        return distance
 
     def correct(self, error: Array) -> None:
         """Move the mean by an error vector."""

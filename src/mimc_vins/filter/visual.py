@@ -6,13 +6,14 @@ from mimc_vins.filter import feature, landmarks
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import tracks as table
 from mimc_vins.filter.compression import compress
-from mimc_vins.filter.covariance import Rows
+from mimc_vins.filter.covariance import Rows, chi_square_limit
 from mimc_vins.filter.frame_poses import frame_poses
 from mimc_vins.filter.inputs import Frame, ImuHistory
 from mimc_vins.filter.linearisation import Linearised, linearise
 from mimc_vins.filter.state import State
 from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import kernel
 from mimc_vins.settings import FilterSettings
 
 # A frame this near to the window's ends, in seconds, counts as inside: updates move the time offsets a little.
@@ -31,8 +32,10 @@ class VisualUpdate:
         self.observations = TrackTable(cameras)
         self.typical_rho = 0.3
         """The scene's inverse depth, in 1/m, as recent features give it."""
-        self.counts = np.zeros(4, np.int64)
-        """How many tracks have had each outcome."""
+        self.outcomes = np.zeros((cameras, 4), np.int64)
+        """How many of each camera's tracks had each outcome in the last step."""
+        self.misfit = 0.0
+        """The last step's chi-square beyond its freedoms, for what its rows no longer hold."""
         self.idle = 0
         """Steps since vision last held the pose."""
 
@@ -50,18 +53,31 @@ class VisualUpdate:
         poses = frame_poses(state, base, history, cameras, stamps, self.settings)
         rules = feature.Rules(self.typical_rho, self.typical_rho, 1.0, len(state.landmarks) - state.landmark_count)
         result = linearise(state, observations, tracks, wanted, poses, rules)
-        self._take_stock(result, wanted)
+        self._take_stock(result, tracks, wanted)
 
         known = np.flatnonzero(wanted == feature.LANDMARK)
         good, indices = result.outcomes[known] == feature.USED, tracks[known, table.LANDMARK]
         state.tags[:, at.TAG_UNSEEN] += 1
         state.tags[indices, at.TAG_UNSEEN] = 0
+        state.tags[indices, at.TAG_CAMERAS] |= tracks[known, table.CAMERAS]
         state.tags[indices, at.TAG_STRIKES] = np.where(good, 0, state.tags[indices, at.TAG_STRIKES] + 1)
         new = np.flatnonzero(result.outcomes == feature.PROMOTED)
         if len(new):
             keys = observations.keys[tracks[new, table.FIRST], : table.FRAME]
             landmarks.initialise(state, result.features[new], result.own_rows[new], keys)
-        return compress(state, result.gram, result.own_rows, known[good], indices[good])
+            state.tags[state.landmark_count - len(new) : state.landmark_count, at.TAG_CAMERAS] = tracks[
+                new, table.CAMERAS
+            ]
+        rows = compress(state, result.gram, result.own_rows, known[good], indices[good])
+        compressed = rows.residual[rows.tail_at < 0]
+        self.misfit += result.gram[0, 0] - compressed @ compressed
+        return rows
+
+    def forget(self, state: State, camera: int) -> None:
+        """Make no more use of what a camera has seen."""
+        observations = self.observations
+        observations.spent |= observations.frame_cameras[observations.keys[:, table.FRAME]] == camera
+        state.tags[(state.tags[:, at.TAG_CAMERAS] >> camera) & 1 == 1, at.TAG_STRIKES] = MOST_STRIKES
 
     def marginalise(self, state: State) -> None:
         """Drop the landmarks that are lost or keep failing, and the oldest clone if the window is full."""
@@ -91,9 +107,9 @@ class VisualUpdate:
         chosen = chosen[np.argsort(tracks[chosen, table.CAMERAS], kind="stable")]
         return tracks[chosen], wanted[chosen]
 
-    def _take_stock(self, result: Linearised, wanted: Integers) -> None:
-        counts = np.bincount(result.outcomes, minlength=4)
-        self.counts += counts
+    def _take_stock(self, result: Linearised, tracks: Integers, wanted: Integers) -> None:
+        self.misfit = _tally(tracks, wanted, result.outcomes, self.outcomes)
+        counts = self.outcomes.sum(axis=0).tolist()
         if counts[feature.USED] + counts[feature.PROMOTED] >= max(1, 0.2 * counts[feature.FLAT]):
             self.idle = 0
         elif counts[feature.FLAT]:
@@ -101,6 +117,24 @@ class VisualUpdate:
         measured = result.features[(result.outcomes >= feature.USED) & (wanted <= feature.PROMOTE), at.FEATURE_RHO]
         if len(measured):
             self.typical_rho += (max(measured.mean(), 0.02) - self.typical_rho) * len(measured) / (len(measured) + 30)
+
+
+@kernel
+def _tally(tracks: Integers, wanted: Integers, outcomes: Integers, counts: Integers) -> float:
+    """Count the outcomes by camera. Returns what the rejected tracks exceed their freedoms by, less the others'."""
+    misfit = 0.0
+    for camera in range(len(counts)):
+        for outcome in range(counts.shape[1]):
+            counts[camera, outcome] = 0
+    for n in range(len(tracks)):
+        freedoms = 2 * tracks[n, table.COUNT] - (0 if wanted[n] == feature.LANDMARK else at.E_LANDMARK)
+        if outcomes[n] == feature.REJECTED:
+            misfit += chi_square_limit(freedoms, 3.0) - freedoms
+        elif outcomes[n] != feature.FLAT:
+            misfit -= freedoms
+        for camera in range(len(counts)):
+            counts[camera, outcomes[n]] += (tracks[n, table.CAMERAS] >> camera) & 1
+    return misfit
 
 
 def evenly(indices: Integers, most: int) -> Integers:

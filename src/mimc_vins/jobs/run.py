@@ -10,10 +10,12 @@ from mimc_vins.errors import InputError
 from mimc_vins.formats.results import ResultWriter
 from mimc_vins.jobs.sources import Source, open_source
 from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.withholding import require_known, withheld
 from mimc_vins.measurements import Estimate, Event, ImuSamples, InertialState, Trajectory
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.report.summary import Record, summarise
 from mimc_vins.settings import Settings
+from mimc_vins.simulation.scenario import Silence
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,15 @@ class RunJob:
     settings: Settings = field(default_factory=Settings)
     start: Literal["auto", "truth"] = "auto"
     force: bool = False
+    failures: Sequence[Silence] = ()
+    """Spans in which a sensor's data is withheld."""
 
 
 def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
     """Returns the summary. However the run ends, what it has found so far is written, whole."""
     began = time.perf_counter()
     source = open_source(job.recording, job.rigs, job.sensors, job.settings)
+    require_known(job.failures, source.rig.names)
     truth = _truth(source, job.start == "truth")
     start = _true_start(source, truth) if truth is not None and job.start == "truth" else None
     for note in source.notes:
@@ -38,7 +43,7 @@ def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
     record = Record(job.recording, source.span_ns, job.start)
     with Odometry(source.rig, job.settings, start) as odometry, ResultWriter(job.out, job.force) as writer:
         try:
-            record.complete = _replay(source, odometry, writer, record, watcher)
+            record.complete = _replay(source, job.failures, odometry, writer, record, watcher)
         finally:
             record.wall_s = time.perf_counter() - began
             record.warnings = source.recording.warnings + odometry.warnings
@@ -49,19 +54,27 @@ def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
     return summary
 
 
-def _replay(source: Source, odometry: Odometry, writer: ResultWriter, record: Record, watcher: Watcher) -> bool:
+def _replay(
+    source: Source,
+    failures: Sequence[Silence],
+    odometry: Odometry,
+    writer: ResultWriter,
+    record: Record,
+    watcher: Watcher,
+) -> bool:
     """Feed the recording to the odometry. False if the watcher stopped it."""
 
     def take(outputs: list[Estimate | Event]) -> None:
         for output in outputs:
             record.add(output)
-            if isinstance(output, Estimate):
-                writer.add(output)
-            else:
+            if isinstance(output, Event):
                 watcher.event(output, record.seconds(output.t_ns))
+            elif output.status != "lost":
+                writer.add(output)
 
     duration = record.seconds(record.span_ns[1])
-    for measurement in source.recording.measurements(source.rig.names, source.offsets_s):
+    measurements = source.recording.measurements(source.rig.names, source.offsets_s)
+    for measurement in withheld(measurements, failures, record.span_ns[0], source.offsets_s):
         if watcher.stop_asked:
             return False
         take(odometry.feed(measurement))

@@ -1,31 +1,28 @@
 """One feed for each sensor carries its measurements, in order and on the local clock, to the filter's inputs."""
 
 import math
-import time
+from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from concurrent.futures import Future
+from typing import Any
 
 import numpy as np
 
-from mimc_vins.filter.inputs import Frame, ImuHistory
+from mimc_vins.filter.inputs import LONGEST_GAP, Frame, ImuHistory
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.ordering import NEVER, Ordering
+from mimc_vins.odometry.screening import CAUSES, SOUND, Screen
+from mimc_vins.odometry.tracker_thread import TrackerThread
 from mimc_vins.rig import Camera, Imu
 from mimc_vins.settings import TrackerSettings
 
-if TYPE_CHECKING:
-    from mimc_vins.tracking.tracker import Tracker
-
-# Each tracker numbers its features from its own base, so that ids differ between cameras.
-IDS_PER_CAMERA = 2**40
-# No real IMU reads more than this, in rad/s or m/s^2.
-LARGEST_READING = 1e4
+# A camera is silent after this many seconds or this many of its usual periods, whichever is longer.
+LEAST_SILENCE, SILENT_PERIODS = 0.5, 4.0
 
 
-class Feed:
+class Feed(ABC):
     """Times without a unit are seconds from the origin, in the sensor's own clock."""
 
     def __init__(self, name: str, offset_s: float) -> None:
@@ -34,20 +31,41 @@ class Feed:
         self.ordering = Ordering()
         self.origin_ns = 0
         self.skipped: Counter[str] = Counter()
-        self._waited_ns = NEVER
+        self.waited_ns = NEVER
+        """Nothing more is expected that is stamped up to this."""
+        self.latest = -offset_s
+        """The newest stamp handed on, or else the origin."""
+        self._silences: deque[tuple[float, float]] = deque(maxlen=64)
 
-    def wait_no_longer(self, body_ns: int) -> None:
-        """Expect nothing more that is stamped up to a body time."""
-        self._waited_ns = min(body_ns - self.offset_ns, 2**63 - 1)
+    @property
+    @abstractmethod
+    def timeout(self) -> float:
+        """After how many seconds without a measurement the sensor is silent."""
+
+    @abstractmethod
+    def add(self, measurement: Any) -> None:
+        """Take a measurement of the sensor's own kind."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Hand on what is in order."""
 
     def is_complete(self, t: float, patience: float = 0.0) -> bool:
-        """Whether all measurements up to t are in: a later one is, or none came in time for `patience` more seconds."""
-        if (self.ordering.released_ns - self.origin_ns) * 1e-9 < t:
+        """Whether all measurements up to t are in: a later one is, or none came for `patience` more seconds."""
+        if self.latest < t:
             self.release()
-        return max(self.ordering.released_ns, self._waited_ns - 1e9 * patience) - self.origin_ns >= t * 1e9
+        settled = (max(self.ordering.released_ns, self.waited_ns) - self.origin_ns) * 1e-9
+        return self.latest >= t or settled >= t + patience
 
-    def release(self) -> None:
-        raise NotImplementedError
+    def was_silent(self, t: float) -> bool:
+        """Whether the sensor had timed out at a time up to which it is complete."""
+        return t > self.latest + self.timeout or any(begin < t < end for begin, end in self._silences)
+
+    def heard_after(self, t: float) -> float:
+        """The body time at which the first silence that lasts past a body time ends, or else the wait for it does."""
+        offset = self.offset_ns * 1e-9
+        ends = [end for _, end in self._silences if end + offset > t]
+        return offset + (ends[0] if ends else max(self.latest, (self.waited_ns - self.origin_ns) * 1e-9))
 
     def warnings(self) -> Counter[str]:
         """What was left out, by cause."""
@@ -55,23 +73,50 @@ class Feed:
         causes = self.skipped + Counter({"had a repeated stamp": self.ordering.repeated, late: self.ordering.late})
         return Counter({f"{self.name}: measurements left out because they {cause}": n for cause, n in causes.items()})
 
+    def _heard(self, first: float, last: float) -> None:
+        """Note measurements with no silence between them."""
+        if first > self.latest + self.timeout:
+            self._silences.append((self.latest + self.timeout, first))
+        self.latest = last
+
 
 class ImuFeed(Feed):
     def __init__(self, imu: Imu, history: ImuHistory) -> None:
         super().__init__(imu.name, imu.time_offset_s)
         self.history = history
+        self._screen = Screen()
+        self._rejected: deque[tuple[float, int]] = deque(maxlen=100_000)
 
-    def add(self, samples: ImuSamples) -> None:
-        self.ordering.add(samples.t_ns, np.concatenate([samples.gyro, samples.accel], axis=1))
+    @property
+    def timeout(self) -> float:
+        return LONGEST_GAP
+
+    def add(self, measurement: ImuSamples) -> None:
+        self.ordering.add(measurement.t_ns, np.concatenate([measurement.gyro, measurement.accel], axis=1))
 
     def release(self) -> None:
-        if released := self.ordering.release(self._waited_ns):
-            stamps, readings = released
-            if not np.abs(readings).max() < LARGEST_READING:
-                sound = (np.abs(readings) < LARGEST_READING).all(axis=1)
-                self.skipped["held values that are not finite, or absurd"] += int(np.count_nonzero(~sound))
-                stamps, readings = stamps[sound], readings[sound]
-            self.history.extend((stamps - self.origin_ns).astype(np.float64) * 1e-9, readings)
+        if not (released := self.ordering.release(self.waited_ns)):
+            return
+        times, readings = (released[0] - self.origin_ns).astype(np.float64) * 1e-9, released[1]
+        if (verdicts := self._screen.verdicts(readings)) is not None:
+            sound = verdicts == SOUND
+            self._rejected.extend(zip(times[~sound].tolist(), verdicts[~sound].tolist(), strict=True))
+            self.skipped.update(CAUSES[verdict] for verdict in verdicts[~sound].tolist())
+            times, readings = times[sound], readings[sound]
+        if len(times):
+            self.history.extend(times, readings)
+            whole = times[-1] - times[0] <= self.timeout
+            for run in [times] if whole else np.split(times, np.flatnonzero(np.diff(times) > self.timeout) + 1):
+                self._heard(float(run[0]), float(run[-1]))
+
+    def rejections(self, begin: float, end: float) -> list[str]:
+        """Why each sample between two times was left out."""
+        return [CAUSES[verdict] for t, verdict in self._rejected if begin < t <= end]
+
+    def forget_before(self, t: float) -> None:
+        self.history.forget_before(t)
+        while self._rejected and self._rejected[0][0] < t:
+            self._rejected.popleft()
 
 
 class CameraFeed(Feed):
@@ -79,15 +124,18 @@ class CameraFeed(Feed):
 
     def __init__(self, index: int, camera: Camera, settings: TrackerSettings, frames: deque[Frame]) -> None:
         super().__init__(camera.name, camera.time_offset_s)
-        self.index, self.camera, self.settings, self.frames = index, camera, settings, frames
+        self.index, self.camera, self.frames = index, camera, frames
+        self.tracker = TrackerThread(index, camera, settings)
         self.upcoming: deque[float] = deque()
         """The stamps that no step has passed yet."""
-        self.tracking_s = 0.0
         self._ordered: deque[tuple[float, Image | Tracks]] = deque()
-        self._tracking: deque[tuple[float, Future[Tracks] | Tracks]] = deque()
+        self._tracking: deque[tuple[float, Future[Tracks | str] | Tracks]] = deque()
         self._last_image = -math.inf
-        self._thread: ThreadPoolExecutor | None = None
-        self._tracker: Tracker | None = None
+        self._pace = Pace()
+
+    @property
+    def timeout(self) -> float:
+        return self._pace.timeout
 
     @property
     def backlog(self) -> int:
@@ -95,12 +143,17 @@ class CameraFeed(Feed):
         return len(self._tracking)
 
     def add(self, measurement: Image | Tracks) -> None:
+        if isinstance(measurement, Image) and not callable(measurement.pixels):
+            # A copy, so that the caller may reuse its buffer while the image waits for its turn.
+            measurement = Image(measurement.sensor, measurement.t_ns, np.array(measurement.pixels))
         self.ordering.add(np.array([measurement.t_ns]), np.array([measurement], object))
 
     def release(self) -> None:
-        if released := self.ordering.release(self._waited_ns):
+        if released := self.ordering.release(self.waited_ns):
             for measurement in released[1]:
                 stamp = (measurement.t_ns - self.origin_ns) * 1e-9
+                self._heard(stamp, stamp)
+                self._pace.add(stamp)
                 self.upcoming.append(stamp)
                 self._ordered.append((stamp, measurement))
 
@@ -114,8 +167,7 @@ class CameraFeed(Feed):
                 settled, R_now_before = turn_between(self.camera, self._last_image, stamp)
                 if not settled:
                     return
-                self._thread = self._thread or ThreadPoolExecutor(1, f"mimc-{self.name}")
-                self._tracking.append((stamp, self._thread.submit(self._track, measurement, R_now_before)))
+                self._tracking.append((stamp, self.tracker.submit(measurement, R_now_before)))
                 self._last_image = stamp
             self._ordered.popleft()
 
@@ -127,26 +179,31 @@ class CameraFeed(Feed):
                 return False
             self._tracking.popleft()
             tracks = result.result() if isinstance(result, Future) else result
-            ids, uv = tracks.ids, tracks.uv
-            if len(ids) and not np.abs(uv).max() < 2.0 * (self.camera.width + self.camera.height):
-                sound = (np.abs(uv) < 2.0 * (self.camera.width + self.camera.height)).all(axis=1)
-                self.skipped["were pixels far outside the image, or not finite"] += int(np.count_nonzero(~sound))
-                ids, uv = ids[sound], uv[sound]
-            self.frames.append(Frame(self.index, stamp, ids, uv))
+            if isinstance(tracks, str):
+                self.skipped[tracks] += 1
+            else:
+                self.frames.append(self._frame(stamp, tracks))
         return not (self._ordered and self._ordered[0][0] <= until)
 
-    def close(self) -> None:
-        if self._thread:
-            self._thread.shutdown(cancel_futures=True)
+    def _frame(self, stamp: float, tracks: Tracks) -> Frame:
+        ids, uv, far = tracks.ids, tracks.uv, 2.0 * (self.camera.width + self.camera.height)
+        if len(ids) and not np.abs(uv).max() < far:
+            sound = (np.abs(uv) < far).all(axis=1)
+            self.skipped["were pixels far outside the image, or not finite"] += int(np.count_nonzero(~sound))
+            ids, uv = ids[sound], uv[sound]
+        return Frame(self.index, stamp, ids, uv)
 
-    def _track(self, image: Image, R_now_before: Array | None) -> Tracks:
-        if self._tracker is None:
-            from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
 
-            self._tracker = Tracker(self.camera, self.settings, self.index * IDS_PER_CAMERA)
-        began = time.perf_counter()
-        tracks = self._tracker.track(
-            image.t_ns, image.pixels() if callable(image.pixels) else image.pixels, R_now_before
-        )
-        self.tracking_s += time.perf_counter() - began
-        return tracks
+class Pace:
+    """A camera's silence timeout, from its own recent stamps."""
+
+    def __init__(self) -> None:
+        self.timeout = LEAST_SILENCE
+        self._gaps: deque[float] = deque(maxlen=5)
+        self._last: float | None = None
+
+    def add(self, stamp: float) -> None:
+        if self._last is not None:
+            self._gaps.append(stamp - self._last)
+            self.timeout = max(LEAST_SILENCE, SILENT_PERIODS * sorted(self._gaps)[(len(self._gaps) - 1) // 2])
+        self._last = stamp

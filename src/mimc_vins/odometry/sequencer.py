@@ -16,8 +16,8 @@ from mimc_vins.filter.state import State
 from mimc_vins.filter.visual import TOLERANCE
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
+from mimc_vins.odometry.clocks import Clocks
 from mimc_vins.odometry.feeds import CameraFeed, Feed, ImuFeed
-from mimc_vins.odometry.ordering import NEVER
 from mimc_vins.rig import Camera, Rig
 from mimc_vins.settings import Settings
 
@@ -25,6 +25,9 @@ SHORTEST_STEP, LONGEST_STEP, BLIND_STEP = 0.004, 0.22, 0.1  # s
 LONGEST_SEEDED = 0.5  # s between two images, for the gyro to be worth asking
 # The filter waits for a tracker only when this many frames are queued. Until then the two overlap.
 BACKLOG = 8
+# With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
+LONGEST_LIVE_DELAY = 1.0
+TAIL = 0.5  # s at a recording's end, in which its sensors stop one by one
 
 
 class Sequencer:
@@ -40,9 +43,12 @@ class Sequencer:
         """The body time from which seconds are counted: that of the earliest measurement."""
         self.t = -SHORTEST_STEP
         """The last step's time."""
+        self.absent: set[str] = set()
+        """The sensors that the last step did not wait for, and must not use."""
         self.ended = False
-        self._delay_ns = round(settings.timing.max_delay_s * 1e9)
-        self._newest_ns = self._last_ns = NEVER
+        self._delay_s = settings.timing.max_delay_s
+        self.clocks = Clocks({name: feed.offset_ns for name, feed in self.feeds.items()}, round(self._delay_s * 1e9))
+        self._planned: tuple[float, set[str]] | None = None
 
     def add(self, measurement: Measurement) -> None:
         if not isinstance(measurement, ImuSamples | Image | Tracks):
@@ -50,25 +56,31 @@ class Sequencer:
         feed = self.feeds.get(measurement.sensor)
         if feed is None:
             raise InputError(f"The rig has no sensor {measurement.sensor!r}. {suggest(measurement.sensor, self.feeds)}")
-        if isinstance(feed, ImuFeed) and isinstance(measurement, ImuSamples):
-            if not len(measurement.t_ns):
-                return
-            feed.add(measurement)
-            first_ns, last_ns = int(measurement.t_ns[0]), int(measurement.t_ns[-1])
-        elif isinstance(feed, CameraFeed) and not isinstance(measurement, ImuSamples):
-            feed.add(measurement)
-            first_ns = last_ns = measurement.t_ns
-        else:
+        if isinstance(feed, ImuFeed) != isinstance(measurement, ImuSamples):
             raise InputError(f"{feed.name} is not a sensor that gives {type(measurement).__name__}. Check the name.")
-        # A batch counts from its first sample, so that a long one does not make the other sensors look late.
-        self._newest_ns = max(self._newest_ns, first_ns + feed.offset_ns)
-        self._last_ns = max(self._last_ns, last_ns + feed.offset_ns)
-        self._wait_no_longer(self._newest_ns - self._delay_ns)
+        for admitted in self.clocks.admit(measurement):
+            self.feeds[admitted.sensor].add(admitted)
+        self._wait_no_longer(self.clocks.newest_ns - round(self._delay_s * 1e9))
 
     def end(self) -> None:
         """Nothing more will come."""
         self.ended = True
         self._wait_no_longer(2**63 - 1)
+
+    def seconds(self, t_ns: int) -> float:
+        return (t_ns - (self.origin_ns or 0)) * 1e-9
+
+    def nanoseconds(self, t: float) -> int:
+        return (self.origin_ns or 0) + round(t * 1e9)
+
+    def is_tail(self, t: float) -> bool:
+        return self.ended and t > self.seconds(self.clocks.last_ns) - TAIL
+
+    def missed(self, feed: Feed, stamp: float) -> bool:
+        """Whether a measurement came so soon after a silence that a step may not have waited for it."""
+        if self._delay_s > LONGEST_LIVE_DELAY:
+            return False
+        return any(feed.was_silent(stamp - self._delay_s - earlier) for earlier in (0.0, LONGEST_STEP))
 
     def next_step(self, state: State) -> float | None:
         """Take the next step's time, with its measurements in the inputs. None if they have not all arrived."""
@@ -77,32 +89,34 @@ class Sequencer:
         for camera in self.cameras:
             camera.release()
             camera.track(self._turn_between)
-        t = self._next_time(state)
-        if t is None or not self._gather(state, t):
+        self._planned = self._planned or self._plan(state)
+        if self._planned is None or not self._gather(state, *self._planned):
             return None
-        self.move_to(state, t)
-        return t
-
-    def move_to(self, state: State, t: float) -> None:
-        self.t = t
+        (self.t, self.absent), self._planned = self._planned, None
         for camera, row in zip(self.cameras, state.cameras, strict=True):
-            while camera.upcoming and middle_time(row, camera.upcoming[0]) < t + SHORTEST_STEP:
+            until = self.t + SHORTEST_STEP - middle_time(row, 0.0)
+            while camera.upcoming and camera.upcoming[0] < until:
                 camera.upcoming.popleft()
+        return self.t
 
     def forget_before(self, t: float) -> None:
         """Drop the measurements before a body time, but for what a tracker may still ask."""
         for imu in self.imus:
-            imu.history.forget_before(t - imu.offset_ns * 1e-9 - LONGEST_SEEDED)
+            imu.forget_before(t - imu.offset_ns * 1e-9 - LONGEST_SEEDED)
         for camera in self.cameras:
             while camera.frames and camera.frames[0].stamp < t - camera.offset_ns * 1e-9 - LONGEST_SEEDED:
                 camera.frames.popleft()
 
     def warnings(self) -> Counter[str]:
-        return sum((feed.warnings() for feed in self.feeds.values()), Counter())
+        strays = {
+            f"{name}: measurements left out because their stamps were stray": n
+            for name, n in self.clocks.strays.items()
+        }
+        return sum((feed.warnings() for feed in self.feeds.values()), Counter(strays))
 
     def close(self) -> None:
         for camera in self.cameras:
-            camera.close()
+            camera.tracker.close()
 
     def _wait_no_longer(self, body_ns: int) -> None:
         feeds = self.feeds.values()
@@ -114,30 +128,47 @@ class Sequencer:
             for feed in feeds:
                 feed.origin_ns = self.origin_ns
         for feed in feeds:
-            feed.wait_no_longer(body_ns)
+            feed.waited_ns = min(body_ns - feed.offset_ns, 2**63 - 1)
 
-    def _next_time(self, state: State) -> float | None:
+    def _is_absent(self, feed: Feed, t: float) -> bool | None:
+        """Whether a sensor is not to be waited for after the body time t. None while that cannot be told.
+
+        It is judged a whole delay earlier, where all is in, so that the answer does not depend on the delivery.
+        """
+        if self._delay_s > LONGEST_LIVE_DELAY:
+            return False
+        then = t - self._delay_s - feed.offset_ns * 1e-9
+        return feed.was_silent(then) if feed.is_complete(then) else None
+
+    def _plan(self, state: State) -> tuple[float, set[str]] | None:
         """The base camera's next image. If it has none soon, the next camera stands in, and after all a fixed pace."""
-        horizon = self.t + LONGEST_STEP
+        absent = {name: self._is_absent(feed, self.t) for name, feed in self.feeds.items()}
+        if None in absent.values():
+            return None
+        names, horizon = {name for name in absent if absent[name]}, self.t + LONGEST_STEP
         for camera, row in zip(self.cameras, state.cameras, strict=True):
-            shift = middle_time(row, 0.0)
-            stamp = next((stamp for stamp in camera.upcoming if stamp + shift >= self.t + SHORTEST_STEP), None)
-            if stamp is not None and stamp + shift <= horizon:
-                return float(stamp + shift)
-            if not camera.is_complete(horizon - shift):
-                return None
-        assert self.origin_ns is not None
-        return self.t + BLIND_STEP if (self.t + BLIND_STEP) * 1e9 <= self._last_ns - self.origin_ns else None
+            if camera.name not in names:
+                shift = float(middle_time(row, 0.0))
+                stamp = next((stamp for stamp in camera.upcoming if stamp + shift >= self.t + SHORTEST_STEP), None)
+                if stamp is not None and stamp + shift <= horizon:
+                    return stamp + shift, names
+                if not camera.is_complete(horizon - shift):
+                    return None
+        t = self.t + BLIND_STEP
+        if len(names) == len(self.feeds):  # However long a pause is, one step crosses it.
+            t = max(t, min(feed.heard_after(self.t - self._delay_s) for feed in self.feeds.values()))
+        return (t, names) if t <= self.seconds(self.clocks.last_ns) else None
 
-    def _gather(self, state: State, t: float) -> bool:
+    def _gather(self, state: State, t: float, absent: set[str]) -> bool:
         ahead = t + reach(state)
         for imu, row in zip(self.imus, state.imus, strict=True):
-            if not imu.is_complete(ahead - row[at.IMU_OFFSET], LONGEST_GAP):
+            if not imu.is_complete(ahead - row[at.IMU_OFFSET], LONGEST_GAP) and imu.name not in absent:
                 return False
         wait = self.ended or any(camera.backlog > BACKLOG for camera in self.cameras)
         for camera, row in zip(self.cameras, state.cameras, strict=True):
             until = t + TOLERANCE - middle_time(row, 0.0)
-            if not (camera.is_complete(until - (camera.ordering.period_ns * 0.5e-9)) and camera.collect(until, wait)):
+            gathered = camera.is_complete(until - SHORTEST_STEP), camera.collect(until, wait)
+            if camera.name not in absent and not all(gathered):
                 return False
         return True
 
@@ -150,9 +181,10 @@ class Sequencer:
             return True, None
         for imu, feed in zip(self.rig.imus, self.imus, strict=True):
             shift = camera.time_offset_s + 0.5 * camera.readout_s - imu.time_offset_s
-            if not feed.is_complete(now + shift, LONGEST_GAP):
+            absent = self._is_absent(feed, now + camera.time_offset_s)
+            if absent is None or not (absent or feed.is_complete(now + shift, LONGEST_GAP)):
                 return False, None
-            if feed.history.covers(before + shift, now + shift):
+            if not absent and feed.history.covers(before + shift, now + shift):
                 R_cam_imu = camera.T_cam_body[:3, :3] @ imu.T_imu_body[:3, :3].T
                 R_before_now = turn_between(feed.history, before + shift, now + shift)
                 return True, np.ascontiguousarray(R_cam_imu @ R_before_now.T @ R_cam_imu.T)

@@ -21,7 +21,7 @@ def run_lines(summary: dict[str, Any]) -> list[str]:
 def verdict(summary: dict[str, Any]) -> str:
     if not summary["complete"]:
         return "Stopped early. The results so far are whole."
-    if summary["status"] == "starting":
+    if not summary["poses"]:
         return (
             "Never started. It needs half a second of rest, or a few seconds of varied motion, with texture in view. "
             "If it had those, check the rig's transforms and time offsets, and the IMU's units."

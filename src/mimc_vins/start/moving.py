@@ -73,7 +73,9 @@ class MovingStart:
 
         biases = [self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma]
         motion_sigmas = np.repeat([TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, *biases], [2, 4, 3, 3, 3])
-        self.sigmas = np.concatenate([motion_sigmas, *(camera_priors(one, settings.calibration) for one in rig.cameras)])
+        self.sigmas = np.concatenate(
+            [motion_sigmas, *(camera_priors(one, settings.calibration) for one in rig.cameras)]
+        )
         self.first_motion = self._level_guess()
 
     def solve(self, patience: float) -> Start | None:

@@ -11,7 +11,7 @@ from mimc_vins.start.moving import MovingStart
 from mimc_vins.start.still import looks_still, start_at_rest
 
 SHORTEST_WINDOW, LONGEST_WINDOW = 1.0, 2.5  # s of motion to solve over
-RETRY = 0.25  # s between tries in motion
+RETRY = 0.29  # s between tries in motion
 # Steady motion hides the scale. After the first time, in seconds, demands fall until the second.
 PATIENT_FROM, PATIENT_UNTIL = 3.0, 6.0
 
@@ -22,9 +22,14 @@ class Starter:
         self.times: list[float] = []
         """The recent times at which the filter would have cloned."""
         self._first_try = self._last_try = -math.inf
+        self._imus: list[int] = []
+        self._cameras: list[int] = []
 
-    def attempt(self, t: float) -> Start | None:
-        """Try to start from the measurements up to the body time t. The start's time is one of `times`."""
+    def attempt(self, t: float, imus: list[int], cameras: list[int]) -> Start | None:
+        """Try to start from some sensors' measurements up to the body time t. The start's time is one of `times`."""
+        # If the first IMU keeps failing it may be the culprit, so the others get their turns.
+        turn = int(max(0.0, self._last_try - self._first_try - PATIENT_FROM) / RETRY) if self._last_try > 0 else 0
+        self._imus, self._cameras = imus[turn % len(imus) :] + imus[: turn % len(imus)] if imus else [], cameras
         self.times = [time for time in self.times if time >= t - LONGEST_WINDOW] + [t]
         return self._at_rest(t) or self._in_motion(t)
 
@@ -56,8 +61,9 @@ class Starter:
 
     def _covering(self, begin: float, end: float) -> int | None:
         """The first IMU whose samples span two body times."""
-        for index, (imu, history) in enumerate(zip(self.rig.imus, self.inputs.imus, strict=True)):
-            if history.covers(begin - imu.time_offset_s, end - imu.time_offset_s):
+        for index in self._imus:
+            offset = self.rig.imus[index].time_offset_s
+            if self.inputs.imus[index].covers(begin - offset, end - offset):
                 return index
         return None
 
@@ -65,6 +71,6 @@ class Starter:
         """Each camera's frames between two body times, with those times."""
         timed = (
             [(frame.stamp + camera.time_offset_s + 0.5 * camera.readout_s, frame) for frame in waiting]
-            for camera, waiting in zip(self.rig.cameras, self.inputs.frames, strict=True)
+            for camera, waiting in ((self.rig.cameras[index], self.inputs.frames[index]) for index in self._cameras)
         )
         return [[entry for entry in own if begin - 1e-6 <= entry[0] <= end + 1e-6] for own in timed]

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pydantic import Field, ValidationError
+from pydantic import Field, FiniteFloat, TypeAdapter, ValidationError
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.evaluation.alignment import Method
@@ -123,9 +123,10 @@ def _described(changes: dict[str, Any]) -> list[str]:
 def _reference(value: Any) -> tuple[float, float] | None:
     if value is None:
         return None
-    if not (isinstance(value, list) and len(value) == 2 and all(isinstance(one, int | float) for one in value)):
-        raise InputError(f"A row's reference cannot be {value!r}. Give [degrees, metres].")
-    return float(value[0]), float(value[1])
+    try:
+        return TypeAdapter(tuple[FiniteFloat, FiniteFloat]).validate_python(value)
+    except ValidationError as error:
+        raise InputError(f"A row's reference cannot be {value!r}. Give [degrees, metres].") from error
 
 
 def _distinct(names: list[str], what: str) -> list[str]:

@@ -12,6 +12,7 @@ from mimc_vins.evaluation.calibration_errors import calibration_errors
 from mimc_vins.jit import fingerprint
 from mimc_vins.measurements import Estimate, Event, Trajectory
 from mimc_vins.odometry.odometry import Odometry
+from mimc_vins.rig import Rig
 from mimc_vins.settings import Group, Settings
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.simulator import Simulation
@@ -59,10 +60,12 @@ def _scored(trial: Trial, simulation: Simulation) -> dict[str, Any]:
                 outputs += odometry.feed(measurement)
             if outputs and outputs[-1].t_ns >= next_sample_ns:
                 next_sample_ns = outputs[-1].t_ns + SAMPLE_EVERY_NS
-                ratios += _errors_in_sigmas(odometry, simulation)
+                ratios += _errors_in_sigmas(
+                    odometry, simulation.rig_at((outputs[-1].t_ns - simulation.start_ns) * 1e-9)
+                )
         outputs += odometry.finish()
 
-    estimates = [output for output in outputs if isinstance(output, Estimate)]
+    estimates = [output for output in outputs if isinstance(output, Estimate) and output.status != "lost"]
     events = [
         {"t": (event.t_ns - simulation.start_ns) / 1e9, "sensor": event.sensor, "kind": event.kind}
         for event in outputs
@@ -75,7 +78,7 @@ def _scored(trial: Trial, simulation: Simulation) -> dict[str, Any]:
         return {"diverged": "never started", "events": events}
     pairs = metrics.pair(estimate, truth)
     errors = metrics.pose_errors(pairs, align(pairs.p, pairs.p_true, trial.alignment))[:, 3:]
-    final = calibration_errors(odometry.rig, simulation.true_rig).values()
+    final = calibration_errors(odometry.rig, simulation.rig_at(simulation.duration_s)).values()
     return result | {
         "diverged": _divergence(result, odometry),
         "events": events,
@@ -87,11 +90,11 @@ def _scored(trial: Trial, simulation: Simulation) -> dict[str, Any]:
     }
 
 
-def _errors_in_sigmas(odometry: Odometry, simulation: Simulation) -> list[float]:
+def _errors_in_sigmas(odometry: Odometry, true_rig: Rig) -> list[float]:
     sigmas = odometry.calibration_sigmas
     return [
         float(error / sigma)
-        for name, kinds in calibration_errors(odometry.rig, simulation.true_rig).items()
+        for name, kinds in calibration_errors(odometry.rig, true_rig).items()
         for kind, errors in kinds.items()
         for error, sigma in zip(errors, np.atleast_1d(sigmas[name][kind]), strict=True)
         if sigma > 0

@@ -1,0 +1,151 @@
+"""Decides which frames each step may use."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from mimc_vins.filter import feature
+from mimc_vins.filter import layout as at
+from mimc_vins.filter.estimator import Estimator
+from mimc_vins.filter.frame_poses import middle_time
+from mimc_vins.filter.inputs import Frame
+from mimc_vins.filter.refit import Refit, refit_camera
+from mimc_vins.filter.visual import TOLERANCE
+from mimc_vins.odometry.feeds import Pace
+from mimc_vins.odometry.imu_health import LATE
+from mimc_vins.odometry.ledger import Ledger
+
+LEAST_FEATURES, LONGEST_EMPTY = 6, 1.5  # that go on from one frame to the next, and s without them
+LONGEST_FROZEN = 0.3  # s
+# Repeated frames are believed only while the rig is this slow, in rad/s and m/s.
+STILL_RATE, STILL_SPEED = 0.05, 0.05
+# Each rejected track adds 1 to a camera's suspicion, and each accepted one takes this much off. So it grows while
+# more than a third fail.
+RELIEF = 0.5
+MOST_SUSPICION, SUSPICION_SHARE = 5.0, 0.2  # the larger of this and this share of a frame's features is too much
+# Seconds of failing before a camera is set aside. With no other to vouch against it, the fault may be the IMU's.
+LEAST_SPELL, LONE_SPELL = 0.15, 2.5
+LEAST_KNOCK = 0.015  # radians or seconds
+# Squared Mahalanobis distances of a fit's seven values. Tracks that slip together can mimic a small knock, so a camera
+# that nothing else contradicts needs the second.
+SAME_FIT, PLAIN_KNOCK = 25.0, 150.0
+
+
+class CameraHealth:
+    """One camera's record."""
+
+    def __init__(self, index: int, name: str, ledger: Ledger) -> None:
+        self.index, self.name, self.ledger = index, name, ledger
+        self.suspicion = 0.0
+        self.suspect_since = math.inf
+        self.is_trusted = True
+        self.seeing = False
+        """Whether its latest frames were fresh and had features."""
+        self._pace = Pace()
+        self._last: Frame | None = None
+        self._heard = self._rich = self._fresh = -math.inf
+        self._recent: deque[Frame] = deque()
+        self._next_fit = 0.0
+        self._last_fit: Refit | None = None
+
+    def begin(self, t: float) -> None:
+        """A new estimator has started at t."""
+        self.suspicion, self.suspect_since, self.is_trusted = 0.0, math.inf, True
+        self._heard = self._rich = self._fresh = max(t, LATE - self._pace.timeout)
+
+    def screen(self, estimator: Estimator, frames: list[Frame], t: float, tail: bool) -> list[Frame]:
+        """Those of this camera's new frames that the filter may have."""
+        fresh = [frame for frame in frames if self._is_fresh(estimator, frame, t)]
+        self.seeing = t - self._rich < self._pace.timeout and t - self._fresh < self._pace.timeout
+        if t - self._heard > self._pace.timeout:
+            if not tail:
+                self.ledger.take_out(self.name, "silent", f"It sent nothing for {self._pace.timeout:.1f} s.")
+        elif frames and t - self._fresh > LONGEST_FROZEN and len(frames[-1].ids):
+            self.ledger.take_out(self.name, "faulty", "Its image is frozen while the rig moves.")
+        elif frames and t - self._rich > LONGEST_EMPTY:
+            self.ledger.take_out(self.name, "faulty", "It sees no features: it is dark, covered or facing a blank.")
+        elif self._rich == t and self.is_trusted:
+            self.ledger.take_back(self.name)
+        self._recent.extend(fresh)
+        begin = estimator.state.times[0] - middle_time(estimator.state.cameras[self.index], 0.0)
+        while self._recent and self._recent[0].stamp < begin - TOLERANCE:
+            self._recent.popleft()
+        return fresh if self.is_trusted else []
+
+    def weigh(self, estimator: Estimator, t: float) -> None:
+        """Take in how this camera's tracks fared at the gate."""
+        counts = estimator.visual.outcomes[self.index].tolist()
+        accepted = counts[feature.USED] + counts[feature.PROMOTED]
+        self.suspicion = max(0.0, self.suspicion + counts[feature.REJECTED] - RELIEF * accepted)
+        self.suspect_since = min(self.suspect_since, t) if self.suspicion else math.inf
+
+    def is_failing(self, t: float, spell: float = 0.0) -> bool:
+        """Whether too many of its tracks have been failing, for at least so many seconds."""
+        limit = max(MOST_SUSPICION, SUSPICION_SHARE * len(self._last.ids)) if self._last else MOST_SUSPICION
+        return self.suspicion > limit and t - self.suspect_since >= spell
+
+    def judge(self, estimator: Estimator, t: float, vouched_against: bool) -> None:
+        """Set the camera aside, or bring it back. `vouched_against` says that another agrees with the estimate."""
+        window = estimator.state.times[-1] - estimator.state.times[0]
+        if not self.is_trusted:
+            before = self._last_fit
+            if (fit := self._fit(estimator, t)) and (not vouched_against or (before and _agree(fit, before))):
+                self._take_back(estimator, fit)
+        elif self.is_failing(t, LEAST_SPELL if vouched_against else LONE_SPELL):
+            self._set_aside(estimator)
+            self._next_fit = t + window
+        elif self.is_failing(t, window) and (fit := self._fit(estimator, t)) and _has_moved(fit, PLAIN_KNOCK):
+            self._set_aside(estimator)
+            self._take_back(estimator, fit)
+
+    def _fit(self, estimator: Estimator, t: float) -> Refit | None:
+        """A fit to each window's frames, once."""
+        if t < self._next_fit:
+            return None
+        self._next_fit = t + estimator.state.times[-1] - estimator.state.times[0]
+        begin = estimator.state.times[0] - middle_time(estimator.state.cameras[self.index], 0.0)
+        self._last_fit = refit_camera(estimator, self.index, [one for one in self._recent if one.stamp >= begin])
+        return self._last_fit
+
+    def _set_aside(self, estimator: Estimator) -> None:
+        estimator.visual.forget(estimator.state, self.index)
+        self.suspicion, self.suspect_since, self.is_trusted, self._last_fit = 0.0, math.inf, False, None
+        self.ledger.take_out(self.name, "faulty", "Its tracks contradict the motion: it has moved, or its scene does.")
+
+    def _take_back(self, estimator: Estimator, fit: Refit) -> None:
+        """What the fit leaves open is added to the calibration's covariance, so that the filter finishes the job."""
+        state, moved = estimator.state, _has_moved(fit)
+        if moved:
+            state.cameras[self.index, : at.CAMERA_READOUT] = fit.row[: at.CAMERA_READOUT]
+        doubt = fit.covariance + (0.0 if moved else np.outer(fit.change, fit.change))
+        state.covariance.block(state.covariance.camera(self.index), len(fit.change))[:] += 2.0 * (doubt + doubt.T)
+        self.is_trusted = True
+        self.ledger.take_back(self.name, f"Its tracks fit again{', with a new mounting' * moved}.")
+
+    def _is_fresh(self, estimator: Estimator, frame: Frame, t: float) -> bool:
+        last, self._last = self._last, frame
+        if t - self._heard > self._pace.timeout:
+            self._fresh = t
+            self._rich = max(self._rich, t - LONGEST_EMPTY + self._pace.timeout)
+        self._heard = t
+        self._pace.add(frame.stamp)
+        if last and len(frame.ids) and frame.uv.shape == last.uv.shape and frame.uv.tobytes() == last.uv.tobytes():
+            imu = estimator.state.imus[estimator.active[0]]
+            rate, speed = math.hypot(*imu[at.IMU_RATE :][:3]), math.hypot(*imu[at.IMU_V :][:3])
+            if rate > STILL_RATE or speed > STILL_SPEED + 3.0 * estimator.velocity_sigma():
+                return False
+        self._fresh = t
+        # Noise on a blank gives features too, but none that last.
+        if last and len(set(frame.ids[:40].tolist()).intersection(last.ids.tolist())) >= LEAST_FEATURES:
+            self._rich = t
+        return True
+
+
+def _agree(fit: Refit, other: Refit) -> bool:
+    return fit.distance(other.change, other.covariance) < SAME_FIT
+
+
+def _has_moved(fit: Refit, least_distance: float = SAME_FIT) -> bool:
+    size = max(math.hypot(*fit.change[: at.E_P]), abs(fit.change[at.E_CAMERA_OFFSET]))
+    return size > LEAST_KNOCK and fit.distance(np.zeros(len(fit.change))) > least_distance

@@ -1,0 +1,139 @@
+"""The odometry's life, one step at a time: starting, tracking, lost, and starting again."""
+
+import math
+
+import numpy as np
+
+from mimc_vins.errors import InputError
+from mimc_vins.filter.calibration import refined_rig
+from mimc_vins.filter.estimator import Estimator, Pose, Start
+from mimc_vins.filter.inputs import Inputs
+from mimc_vins.measurements import Estimate, Event, InertialState, Status
+from mimc_vins.odometry import probation
+from mimc_vins.odometry.recovery import Checkpoint, Recovery
+from mimc_vins.odometry.sequencer import Sequencer
+from mimc_vins.odometry.supervisor import Supervisor
+from mimc_vins.rig import Rig
+from mimc_vins.settings import Settings
+from mimc_vins.start.given import start_from
+from mimc_vins.start.starter import LONGEST_WINDOW, Starter
+
+KEPT = max(probation.NEEDED, LONGEST_WINDOW) + 2.5  # s of samples: enough to look back to the last good pose
+
+
+class Navigator:
+    def __init__(self, rig: Rig, settings: Settings, given: InertialState | None) -> None:
+        self.rig, self.settings, self.given = rig, settings, given
+        self.inputs = Inputs(rig)
+        self.sequencer = Sequencer(rig, settings, self.inputs)
+        self.supervisor = Supervisor(Estimator(rig, settings, self.inputs.imus), self.sequencer)
+        self.status: Status = "starting"
+        self.starter: Starter | None = Starter(rig, settings, self.inputs)
+        """None while an estimator runs."""
+        self._recovery: Recovery | None = None
+        self._checkpoint: Checkpoint | None = None
+        self._last_clone = -math.inf
+        self._told_steps = 0
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.supervisor.estimator
+
+    def step(self, t: float) -> list[Estimate | Event]:
+        """The events up to the body time t, then the estimate for it if there is one."""
+        due = t - self._last_clone >= 1.0 / self.settings.filter.clone_rate_hz
+        if self.starter:
+            self._try_start(self.starter, t, due)
+        elif due or self.estimator.active[0] not in self.supervisor.running(t):
+            if self.sequencer.is_tail(t) and not set(self.estimator.active) & set(self.supervisor.running(t)):
+                return []
+            self._track(t)
+        pose = None if self.starter else self._vetted_pose(t)
+        if self._recovery:
+            pose = self._recovery.pose(t, self.supervisor.running(t))
+        if due:
+            oldest = math.inf if self.starter else self.estimator.state.times[0]
+            self.sequencer.forget_before(min(oldest, t - KEPT))
+        t_ns = self.sequencer.nanoseconds(t)
+        outputs: list[Estimate | Event] = [*self._events(t_ns)]
+        return [*outputs, Estimate(t_ns, *pose, self.status)] if pose else outputs
+
+    def _track(self, t: float) -> None:
+        self._last_clone = t
+        if cause := self.supervisor.step(t):
+            self._lose(cause)
+
+    def _vetted_pose(self, t: float) -> Pose | None:
+        """The pose to publish, unless it shows that the filter has broken."""
+        supervisor, state = self.supervisor, self.estimator.state
+        pose = self.estimator.pose(t)
+        if not (_is_positive(pose.covariance) and math.isfinite(pose.R.sum() + pose.p.sum() + pose.v.sum())):
+            self._lose("Its covariance broke.")
+            return None
+        if supervisor.rival:  # Either copy may be the right one.
+            other = supervisor.rival.pose(t)
+            turn = pose.R.T @ other.R
+            gap = np.r_[0.5 * (turn - turn.T)[(2, 0, 1), (1, 2, 0)], other.p - pose.p]
+            pose = pose._replace(covariance=pose.covariance + 0.5 * np.nan_to_num(np.outer(gap, gap)))
+        if self._checkpoint is None or not supervisor.is_doubted:
+            self._checkpoint = Checkpoint(t, pose, state.imus.copy(), state.cameras.copy())
+        settled = state.clone_count >= self.settings.filter.clones
+        self.status = "starting" if not settled else "tracking" if supervisor.is_whole else "degraded"
+        return pose
+
+    def _lose(self, cause: str) -> None:
+        """Begin again, with the calibration of the last good pose."""
+        rig = self.rig
+        if self._checkpoint:
+            rig = refined_rig(rig, self._checkpoint.imus, self._checkpoint.cameras)
+            self._recovery, self.status = Recovery(self._checkpoint, self.inputs.imus), "lost"
+            self.supervisor.ledger.tell(None, "lost", cause)
+        self.supervisor.estimator, self.supervisor.rival = Estimator(rig, self.settings, self.inputs.imus), None
+        self.starter, self.given = Starter(rig, self.settings, self.inputs), None
+
+    def _try_start(self, starter: Starter, t: float, due: bool) -> None:
+        imus, absent = self.supervisor.running(t), self.sequencer.absent
+        start = None
+        if self.given:
+            start = self._given_start(self.given, t)
+        elif due:
+            self._last_clone = t
+            cameras = [feed.index for feed in self.sequencer.cameras if feed.name not in absent]
+            start = starter.attempt(t, imus, cameras)
+        if start is None:
+            return
+        recovery, self._recovery, self.starter, self._last_clone = self._recovery, None, None, start.t
+        self.supervisor.begin(recovery.continued(start) if recovery else start)
+        if recovery:
+            self.supervisor.ledger.tell(None, "restarted", "It goes on from the last good pose.")
+        for time in starter.times:
+            if time > start.t and self.starter is None:
+                self._track(time)
+
+    def _given_start(self, given: InertialState, t: float) -> Start | None:
+        begin = self.sequencer.seconds(given.t_ns)
+        if begin > t:
+            return None
+        if not (imus := self.supervisor.running(begin)):
+            raise InputError(
+                f"No IMU has samples at {given.t_ns * 1e-9:.3f} s, where the given start is. Give a later one."
+            )
+        return start_from(given, begin, imus[0], self.rig, self.settings, self.inputs)
+
+    def _events(self, t_ns: int) -> list[Event]:
+        ledger, steps = self.supervisor.ledger, self.sequencer.clocks.steps
+        while self._told_steps < len(steps) and steps[self._told_steps].t_ns <= t_ns:
+            _, sensor, by_ns = steps[self._told_steps]
+            self._told_steps += 1
+            ledger.tell(sensor, "faulty", f"Its clock jumped by {by_ns * 1e-9:+.3f} s.")
+            if sensor not in ledger.out:
+                ledger.tell(sensor, "rejoined", "Its stamps are shifted back in line.")
+        events, ledger.events = [Event(t_ns, *entry) for entry in ledger.events], []
+        return events
+
+
+def _is_positive(covariance: np.ndarray) -> bool:
+    try:
+        return math.isfinite(np.linalg.cholesky(covariance).sum())
+    except np.linalg.LinAlgError:
+        return False

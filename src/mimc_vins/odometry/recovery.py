@@ -1,0 +1,76 @@
+"""Carries the last good pose across a loss, so that the new start goes on in the same world."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.filter import layout as at
+from mimc_vins.filter.estimator import Pose, Start
+from mimc_vins.filter.inputs import ImuHistory
+from mimc_vins.filter.propagation import turn_between
+from mimc_vins.geometry import so3
+from mimc_vins.geometry.small import Array
+
+# While lost, the rig is taken to move at least this fast, in m/s, and to turn this fast without a gyro, in rad/s.
+LEAST_SPEED, UNSEEN_RATE, GYRO_DRIFT = 0.5, 0.5, 0.01
+
+
+class Checkpoint(NamedTuple):
+    """A pose that was trusted, with the IMUs' and cameras' rows of that time."""
+
+    t: float
+    pose: Pose
+    imus: Array
+    cameras: Array
+
+
+class Recovery:
+    """The position stays where it was. The orientation follows any gyro that runs."""
+
+    def __init__(self, checkpoint: Checkpoint, histories: list[ImuHistory]) -> None:
+        self.checkpoint, self.histories = checkpoint, histories
+        self._t, self._turn_sigma = checkpoint.t, 0.0
+        self._rotations = {checkpoint.t: checkpoint.pose.R}
+
+    def pose(self, t: float, imus: list[int]) -> Pose:
+        """Advance to the body time t with one of the IMUs, if it has the samples."""
+        R, rate = self._rotations[self._t], UNSEEN_RATE
+        for index in imus:
+            row, history = self.checkpoint.imus[index], self.histories[index]
+            span = self._t - row[at.IMU_OFFSET], t - row[at.IMU_OFFSET]
+            if history.covers(*span):
+                mounting = row[at.IMU_MOUNT_R : at.IMU_MOUNT_P].reshape(3, 3)
+                turn = turn_between(history, *span, row[at.IMU_GYRO_BIAS : at.IMU_ACCEL_BIAS])
+                R, rate = R @ mounting @ turn @ mounting.T, GYRO_DRIFT
+                break
+        self._turn_sigma = min(self._turn_sigma + rate * (t - self._t), 0.5 * math.pi)
+        self._t, self._rotations[t] = t, R
+        if len(self._rotations) > 1000:
+            del self._rotations[next(iter(self._rotations))]
+        good = self.checkpoint.pose
+        sigmas = np.repeat([self._turn_sigma, self._distance(t)], 3)
+        return Pose(R, good.p, np.zeros(3), good.covariance + np.diag(sigmas**2))
+
+    def continued(self, start: Start) -> Start:
+        """The start, turned and moved into the old world, with the doubt of the gap in its yaw and position."""
+        good, row = self.checkpoint.pose, self.checkpoint.imus[start.imu]
+        R_body = self._rotations[min(self._rotations, key=lambda t: abs(t - start.t))]
+        R_new = start.motion[: at.P].reshape(3, 3)
+        between = R_body @ row[at.IMU_MOUNT_R : at.IMU_MOUNT_P].reshape(3, 3) @ R_new.T
+        turn = np.array(so3.exp((0.0, 0.0, math.atan2(between[1, 0] - between[0, 1], between[0, 0] + between[1, 1]))))
+        p, v = good.p + R_body @ row[at.IMU_MOUNT_P : at.IMU_OFFSET], turn @ start.motion[at.IMU_V : at.IMU_V + 3]
+        motion = np.concatenate([(turn @ R_new).ravel(), p, v, start.motion[at.IMU_GYRO_BIAS :]])
+
+        J, yaw = np.eye(len(start.covariance)), np.zeros(len(start.covariance))
+        J[: at.E_GYRO_BIAS, : at.E_GYRO_BIAS] = np.kron(np.eye(3), turn)
+        yaw[at.E_R + 2], yaw[at.E_V : at.E_V + 2] = 1.0, (-v[1], v[0])
+        yaw_variance = good.R[2] @ good.covariance[:3, :3] @ good.R[2] + self._turn_sigma**2
+        covariance = J @ start.covariance @ J.T + yaw_variance * np.outer(yaw, yaw)
+        covariance[at.E_P : at.E_V, at.E_P : at.E_V] += good.covariance[3:, 3:] + self._distance(start.t) ** 2 * np.eye(
+            3
+        )
+        return start._replace(motion=motion, covariance=covariance)
+
+    def _distance(self, t: float) -> float:
+        return max(LEAST_SPEED, math.hypot(*self.checkpoint.pose.v)) * abs(t - self.checkpoint.t)

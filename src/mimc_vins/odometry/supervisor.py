@@ -1,0 +1,146 @@
+"""Steps a running estimator with the sensors that deserve it, and notices when it is lost."""
+
+from mimc_vins.filter.estimator import Estimator, Start
+from mimc_vins.filter.frame_poses import middle_time
+from mimc_vins.filter.inputs import Frame
+from mimc_vins.filter.visual import TOLERANCE
+from mimc_vins.odometry.camera_health import LONE_SPELL, CameraHealth
+from mimc_vins.odometry.imu_health import ImuHealth
+from mimc_vins.odometry.ledger import Ledger
+from mimc_vins.odometry.sequencer import Sequencer
+
+# When two IMUs disagree, the filter goes on twice, once without each. The images decide once they fit one copy better
+# by this much chi-square, or at the latest after so many seconds.
+DECISIVE, LONGEST_TRIAL = 40.0, 3.0
+LONGEST_DISTRUST = 2.5  # s for which every camera that sees may contradict the estimate
+LARGEST_VELOCITY_SIGMA, LONGEST_UNSURE = 3.0, 2.0  # m/s, and s for which it may be exceeded with a camera that sees
+
+
+class Supervisor:
+    def __init__(self, estimator: Estimator, sequencer: Sequencer) -> None:
+        self.estimator = estimator
+        """The one that is published."""
+        self.rival: Estimator | None = None
+        self.ledger = Ledger()
+        self.sequencer = sequencer
+        self.imus = ImuHealth(sequencer.imus, self.ledger)
+        self.cameras = [CameraHealth(feed.index, feed.name, self.ledger) for feed in sequencer.cameras]
+        self._trial_since = self._sure_until = self._trusted_until = 0.0
+        self._base = 0
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every sensor is in use."""
+        return not self.ledger.out and self.rival is None
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether the cameras that see have all begun to contradict the estimate."""
+        seeing = [camera for camera in self.cameras if camera.seeing]
+        return bool(seeing) and all(camera.suspicion or not camera.is_trusted for camera in seeing)
+
+    def running(self, t: float) -> list[int]:
+        return self.imus.running(self.estimator, t, self.sequencer.absent)
+
+    def begin(self, start: Start) -> None:
+        """Start `estimator`, which must be new."""
+        running = self.running(start.t)
+        self.imus.begin(running)
+        for camera in self.cameras:
+            camera.begin(start.t)
+        frames = [frame for own in self._take_frames(start.t, start.t) for frame in own]
+        self.estimator.start(start, self._in_order(frames), running)
+        self.rival, self._base = None, start.imu
+        self._sure_until = self._trusted_until = start.t
+
+    def step(self, t: float) -> str | None:
+        """Advance to the body time t. Returns why the estimate is lost, if it is."""
+        running, tail = self.running(t), self.sequencer.is_tail(t)
+        copies = [self.estimator, *filter(None, [self.rival])]
+        active = list(dict.fromkeys(imu for copy in copies for imu in copy.active))
+        imus = [imu for imu in active if imu in running] if tail else self.imus.survivors(copies[0], active, running, t)
+        if self.rival and not all(set(copy.active) & set(imus) for copy in copies):
+            self._adopt(next((copy for copy in copies if set(copy.active) & set(imus)), self.estimator))
+        if not imus:
+            return "No IMU is running."
+
+        frames = []
+        for camera, own in zip(self.cameras, self._take_frames(self.estimator.state.times[0], t), strict=True):
+            frames += camera.screen(self.estimator, own, t, tail)
+        frames = self._in_order(frames)
+        if self.rival:
+            self._try_both(t, frames, *([imu for imu in copy.active if imu in imus] for copy in copies))
+        else:
+            self._step_one(t, frames, imus, running)
+        if self.rival is None:
+            self._note_base()
+        return self._judge(t) if self.estimator.sound else "Its covariance broke."
+
+    def _step_one(self, t: float, frames: list[Frame], imus: list[int], running: list[int]) -> None:
+        suspects = self.imus.suspects(self.estimator, imus, t)
+        if len(suspects) == 2:
+            self.rival, self._trial_since = self.estimator.fork(), t
+            self._try_both(t, frames, *([imu for imu in imus if imu != suspect] for suspect in reversed(suspects)))
+        elif suspects:
+            self.imus.convict(suspects[0], t, "It disagrees with the other IMUs.")
+            self.estimator.step(t, frames, [imu for imu in imus if imu != suspects[0]])
+        else:
+            whole = imus == self.estimator.active
+            self.estimator.step(t, frames, imus + (self.imus.returning(self.estimator, running, t) if whole else []))
+
+    def _try_both(self, t: float, frames: list[Frame], imus: list[int], rivals_imus: list[int]) -> None:
+        assert self.rival is not None
+        self.estimator.step(t, frames, imus)
+        self.rival.step(t, frames, rivals_imus)
+        if self.rival.misfit < self.estimator.misfit:
+            self.estimator, self.rival = self.rival, self.estimator
+        if self.rival.misfit - self.estimator.misfit > DECISIVE or t - self._trial_since > LONGEST_TRIAL:
+            for imu in set(self.rival.active).difference(self.estimator.active):
+                self.imus.convict(imu, t, "It disagrees with another IMU, and the cameras side with that one.")
+            self._adopt(self.estimator)
+
+    def _adopt(self, estimator: Estimator) -> None:
+        self.estimator, self.rival = estimator, None
+
+    def _note_base(self) -> None:
+        base, names = self.estimator.active[0], [feed.name for feed in self.sequencer.imus]
+        if base != self._base:
+            self.ledger.tell(names[base], "base_changed", f"It takes over from {names[self._base]}.")
+            self._base = base
+
+    def _judge(self, t: float) -> str | None:
+        """Set aside the cameras that contradict the rest. If all do, it is the estimate that is wrong."""
+        for camera in self.cameras:
+            camera.weigh(self.estimator, t)
+        seeing = [camera for camera in self.cameras if camera.seeing]
+        if not seeing or self.estimator.velocity_sigma() < LARGEST_VELOCITY_SIGMA:
+            self._sure_until = t
+        if t - self._sure_until > LONGEST_UNSURE:
+            return "The cameras cannot make its velocity certain again."
+        if self.rival:
+            return None
+        trusted = [camera for camera in seeing if camera.is_trusted]
+        if len(trusted) > 1 and all(camera.is_failing(t, LONE_SPELL) for camera in trusted):
+            return "Every camera contradicts it."
+        vouching = [camera for camera in trusted if not camera.is_failing(t)]
+        for camera in self.cameras:
+            camera.judge(self.estimator, t, any(other is not camera for other in vouching))
+        if not seeing or any(camera.is_trusted for camera in seeing):
+            self._trusted_until = t
+        return "No camera agrees with it." if t - self._trusted_until > LONGEST_DISTRUST else None
+
+    def _take_frames(self, begin: float, end: float) -> list[list[Frame]]:
+        """Each camera's waiting frames between two body times. Newer ones wait for the next clone."""
+        taken: list[list[Frame]] = []
+        for row, feed in zip(self.estimator.state.cameras, self.sequencer.cameras, strict=True):
+            taken.append([])
+            shift = middle_time(row, 0.0)
+            while feed.frames and feed.frames[0].stamp + shift <= end + TOLERANCE:
+                frame = feed.frames.popleft()
+                if frame.stamp + shift >= begin - TOLERANCE and not self.sequencer.missed(feed, frame.stamp):
+                    taken[-1].append(frame)
+        return taken
+
+    def _in_order(self, frames: list[Frame]) -> list[Frame]:
+        cameras = self.estimator.state.cameras
+        return sorted(frames, key=lambda frame: middle_time(cameras[frame.camera], frame.stamp))

@@ -1,0 +1,66 @@
+"""One camera's decoding and tracking, in a thread of its own."""
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mimc_vins.errors import InputError
+from mimc_vins.geometry.small import Array, Pixels
+from mimc_vins.measurements import Image, Tracks
+from mimc_vins.rig import Camera
+from mimc_vins.settings import TrackerSettings
+
+if TYPE_CHECKING:
+    from mimc_vins.tracking.tracker import Tracker
+
+# Each tracker numbers its features from its own base, so that ids differ between cameras.
+IDS_PER_CAMERA = 2**40
+
+
+class TrackerThread:
+    def __init__(self, index: int, camera: Camera, settings: TrackerSettings) -> None:
+        self.index, self.camera, self.settings = index, camera, settings
+        self.busy_s = 0.0
+        self._thread = ThreadPoolExecutor(1, f"mimc-{camera.name}")
+        self._tracker: Tracker | None = None
+        self._last: tuple[Pixels, Tracks] | None = None
+        self._unseen_turn: Array | None = np.eye(3)
+        self._first_failure = ""
+
+    def submit(self, image: Image, R_now_before: Array | None) -> Future[Tracks | str]:
+        """The image's tracks, or the cause for which it is left out."""
+        return self._thread.submit(self._timed, image, R_now_before)
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
+    def _timed(self, image: Image, R_now_before: Array | None) -> Tracks | str:
+        began = time.perf_counter()
+        try:
+            return self._track(image, R_now_before)
+        finally:
+            self.busy_s += time.perf_counter() - began
+
+    def _track(self, image: Image, R_now_before: Array | None) -> Tracks | str:
+        if self._tracker is None:
+            from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
+
+            self._tracker = Tracker(self.camera, self.settings, self.index * IDS_PER_CAMERA)
+        turn = None if R_now_before is None or self._unseen_turn is None else R_now_before @ self._unseen_turn
+        self._unseen_turn = turn
+        try:
+            pixels = np.asarray(image.pixels() if callable(image.pixels) else image.pixels)
+        except InputError as error:
+            self._first_failure = self._first_failure or str(error)
+            return f"could not be read. The first was {self._first_failure.rstrip('.')}"
+        if self._last and _same(pixels, self._last[0]):
+            # Exactly the same tracks show that the camera has frozen. The tracker's would differ by rounding.
+            return Tracks(image.sensor, image.t_ns, self._last[1].ids, self._last[1].uv)
+        self._last, self._unseen_turn = (pixels, self._tracker.track(image.t_ns, pixels, turn)), np.eye(3)
+        return self._last[1]
+
+
+def _same(a: Pixels, b: Pixels) -> bool:
+    return a.shape == b.shape and np.array_equal(a[::16], b[::16]) and np.array_equal(a, b)
