@@ -94,14 +94,21 @@ class TimingSettings(Group):
     """How far, in the data's own time, a measurement may arrive behind the newest one and still be used."""
 
 
-class ImuSettings(Group):
+class SensorSettings(Group):
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None
+    """Unit of the stamps in the sensor's csv. Unset, it is the one in the file's header, or told from the stamps."""
+    topic: str | None = None
+    """The sensor's topic in a bag. Unset, it is the rig's rostopic, or found if there is no doubt."""
+
+
+class ImuSettings(SensorSettings):
     gyro_unit: Literal["rad/s", "deg/s"] | None = None
     """Unit of the gyro's values in the recording. Unset, it is the one in the file's header, or rad/s."""
     accel_unit: Literal["m/s^2", "g"] | None = None
     """Unit of the accelerometer's values in the recording. Unset, it is the one in the file's header, or m/s^2."""
 
 
-class CameraSettings(Group):
+class CameraSettings(SensorSettings):
     mask: Path | None = None
     """An image of the camera's size, black where no feature may be tracked."""
 

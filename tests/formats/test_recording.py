@@ -154,7 +154,13 @@ def test_a_cut_image_is_refused_quietly(tmp_path, capfd, suffix, kept):
 
 @pytest.mark.parametrize(
     ("name", "complaint"),
-    [("gone", "no such file"), ("a.bag", "bags are not supported"), ("a.zip", "Unpack it"), ("", "no measurements")],
+    [
+        ("gone", "no such file"),
+        ("a.bag", "cut short"),
+        ("a.mp4", "A video goes in"),
+        ("a.tar", "Unpack it"),
+        ("", "no measurements"),
+    ],
 )
 def test_what_is_no_recording_is_refused(tmp_path, name, complaint):
     if "." in name:

@@ -36,7 +36,6 @@ def assert_holds(table, keep=slice(None)):
     rows = table.all_rows()
     np.testing.assert_array_equal(rows["timestamp"], STAMPS[keep])
     np.testing.assert_allclose(stacked(rows, columns.IMU.columns[1:]), VALUES[keep], atol=1e-9)
-    assert table.span_ns() == (STAMPS[keep][0], STAMPS[keep][-1])
 
 
 CLEAN = HEADER + body()
@@ -80,6 +79,15 @@ def test_a_file_reads_the_same_however_it_is_saved(tmp_path, spelling):
     assert not table.survived
 
 
+@pytest.mark.parametrize("first_ns", [T0 - 1, 12 * 10**9])
+@pytest.mark.parametrize(("unit", "digits"), [("s", 9), ("ms", 6), ("us", 3)])
+def test_stamps_without_a_unit_are_told_by_their_size_and_spacing(tmp_path, first_ns, unit, digits):
+    stamps = STAMPS - T0 + first_ns
+    table = table_of(tmp_path, body([f"{t // 10**digits}.{t % 10**digits:0{digits}}" for t in stamps]))
+    np.testing.assert_array_equal(table.all_rows()["timestamp"], stamps)
+    assert table.survived == {f"the stamps have no unit, and look like {unit}": 1}
+
+
 def with_line(number, line):
     return "".join([*LINES[: number - 1], line + "\n", *LINES[number:]])
 
@@ -100,7 +108,7 @@ FAULTS = {
     "the header names 7 columns, but the rows have 13": HEADER + body().replace(".", ","),
     "the unit in 'w_x [rpm]' is unknown": CLEAN.replace("rad s^-1", "rpm"),
     "5e-06 s apart": HEADER + body(STAMPS // 1000),
-    "5e-12 s apart": body([seconds_text(t) for t in STAMPS.tolist()]),
+    "stamps such as 0 are 1e-09 s apart": body(range(40)),
     "read in ms": HEADER.replace("[ns]", "[ms]") + body(STAMPS - T0),
     "A spreadsheet may have rounded": HEADER + body(["1.40364E+18"] * 40),
     "is no row of": "<html>\nNot found\n</html>\n",
@@ -145,7 +153,6 @@ def test_chunks_keep_frames_whole_and_lose_nothing(tmp_path, encoding):
     rows = np.concatenate(chunks)
     np.testing.assert_array_equal(rows["timestamp"], T0 + np.arange(300).repeat(100) * 10**8)
     np.testing.assert_array_equal(rows["v"], rows["feature_id"] + 0.75)
-    assert table.span_ns() == (T0, T0 + 299 * 10**8)
 
 
 def test_a_fault_deep_in_a_file_has_its_own_line_number(tmp_path):
@@ -182,7 +189,6 @@ def test_seconds_as_text_keep_every_nanosecond(t_ns):
 def test_a_damaged_file_is_read_in_order_or_refused_cleanly(tmp_path_factory, at, cut, text):
     try:
         table = table_of(tmp_path_factory.mktemp("table"), CLEAN[:at] + text + CLEAN[at + cut :])
-        table.span_ns()
         stamps = table.all_rows()["timestamp"]
     except InputError as error:
         assert "data.csv" in str(error)

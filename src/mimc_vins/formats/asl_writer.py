@@ -73,6 +73,8 @@ def _store(root: Path, measurement: Measurement) -> str:
         return _lines(np.full(len(measurement.ids), measurement.t_ns), measurement.ids, measurement.uv)
     path = root / measurement.sensor / "data" / f"{measurement.t_ns}.png"
     path.parent.mkdir(exist_ok=True)
+    while path.exists():  # A clock that steps back may repeat a stamp.
+        path = path.with_stem(f"{path.stem}+")
     write_png(path, measurement.pixels() if callable(measurement.pixels) else measurement.pixels)
     return f"{measurement.t_ns},{path.name}\n"
 

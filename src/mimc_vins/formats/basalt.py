@@ -101,7 +101,7 @@ def _read_intrinsics(top: Section) -> ImuIntrinsics | None:
     if top.has("calib_accel_bias"):
         S_accel.T[np.triu_indices(3)] = top.numbers("calib_accel_bias", 9)[3:]
     if top.has("calib_gyro_bias"):
-        S_gyro.T.flat = top.numbers("calib_gyro_bias", 12)[3:]
+        S_gyro.T[:] = np.reshape(top.numbers("calib_gyro_bias", 12)[3:], (3, 3))
     if not (S_accel.any() or S_gyro.any()):
         return None
     M_accel, M_gyro = _undone(top, "calib_accel_bias", S_accel), _undone(top, "calib_gyro_bias", S_gyro)
@@ -111,4 +111,4 @@ def _read_intrinsics(top: Section) -> ImuIntrinsics | None:
 def _undone(top: Section, key: str, S: Array) -> Array:
     if np.linalg.norm(S, 2) > 0.9:
         raise top.error(key, "holds scale errors near 100%. After the three biases, a perfect sensor has zeros.")
-    return np.linalg.inv(np.eye(3) + S)
+    return np.linalg.inv(np.eye(3) + S).astype(np.float64)

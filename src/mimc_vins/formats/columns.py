@@ -69,6 +69,8 @@ class Layout:
     """Other numbers of columns that are known to start with the usual ones."""
     key: str | None = None
     """The column that tells apart rows of one time. Without one, each row has its own time."""
+    any_time_unit: bool = True
+    """Whether an unnamed unit may be told from the stamps. For poses, a strange one hints at another column order."""
 
     @property
     def all_columns(self) -> tuple[Column, ...]:
@@ -126,6 +128,7 @@ IMAGES = Layout(
     "ns",
     (5e-4, 30),
 )
+FRAME_TIMES = Layout("frame times", (_STAMP,), "ns", (5e-4, 30))
 TRACKS = Layout(
     "tracks",
     (
@@ -149,10 +152,16 @@ ASL_POSES = Layout(
         _vector("ba", "ba|accelbias", _ACCELERATION),
     ),
     unnamed_widths=(11, 17),
+    any_time_unit=False,
 )
 # OpenVINS adds 12 columns of covariance.
 TUM_POSES = Layout(
-    "poses", (_STAMP, *_POSITION, *_vector("q", _QUATERNION, {}, "xyzw")), "s", (1e-5, 1e3), unnamed_widths=(20,)
+    "poses",
+    (_STAMP, *_POSITION, *_vector("q", _QUATERNION, {}, "xyzw")),
+    "s",
+    (1e-5, 1e3),
+    unnamed_widths=(20,),
+    any_time_unit=False,
 )
 _ERRORS = ("rx", "ry", "rz", "px", "py", "pz")
 COVARIANCES = Layout(

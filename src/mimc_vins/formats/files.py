@@ -4,6 +4,9 @@ import codecs
 import contextlib
 import errno
 import os
+import shutil
+import tempfile
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
@@ -64,13 +67,12 @@ def open_text(path: Path) -> Iterator[TextIO]:
         yield file
 
 
-def last_lines(path: Path, size: int) -> list[str]:
-    """The lines that begin in about the last `size` bytes. The last is empty if the file ends with a newline."""
-    start = max(0, require_file(path) - size) // 4 * 4  # Never inside a UTF-16 or UTF-32 unit.
-    with reading(path), path.open("rb") as file:
-        file.seek(start)
-        text = file.read().decode(_encoding(path), errors="replace").removeprefix(_BOM)
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[1 if start else 0 :]
+def scratch_folder(owner: object) -> Path:
+    """A new temporary folder, which is removed with its owner."""
+    with writing(Path(tempfile.gettempdir())):
+        folder = tempfile.mkdtemp(prefix="mimc-")
+    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
 
 
 def replace_text(path: Path, text: str) -> None:

@@ -28,7 +28,7 @@ def place_columns(
     placed = []
     for column in (column for column in layout.all_columns if column.name in indices):
         label = labels[indices[column.name]] if labels else ""
-        unit = units.get(column.name) or column.unit_in(label) or (layout.time_unit if column.kind == "stamp" else "")
+        unit = units.get(column.name) or column.unit_in(label) or ""
         if unit and unit not in column.units:
             raise InputError(f"{place}: the unit in {label!r} is unknown. Use one of: {', '.join(column.units)}.")
         placed.append(Placed(column, indices[column.name], unit, column.units.get(unit, 1.0)))

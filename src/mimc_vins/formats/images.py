@@ -8,16 +8,24 @@ from mimc_vins.errors import InputError, OutputError
 from mimc_vins.formats.files import reading, require_file, writing
 from mimc_vins.geometry.small import Pixels
 
+MOST_IMAGE_BYTES = 2**30
+
 _PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
 
 
 def read_image(path: Path, with_alpha: bool = False) -> Pixels:
     """Grey pixels of 8 or 16 bits. `with_alpha` keeps the file's own channels instead."""
-    import cv2
-
-    require_file(path)
+    if require_file(path) > MOST_IMAGE_BYTES:
+        raise InputError(f"{path}: an image may have at most {MOST_IMAGE_BYTES >> 30} GiB. Is this the right file?")
     with reading(path):
         data = path.read_bytes()
+    return decode_image(data, str(path), with_alpha)
+
+
+def decode_image(data: bytes, place: str, with_alpha: bool = False) -> Pixels:
+    """As `read_image`, from a file's bytes."""
+    import cv2
+
     # The calibration is for the sensor's rows, whichever way up a viewer would show them.
     flags = cv2.IMREAD_UNCHANGED if with_alpha else cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
     try:
@@ -25,9 +33,9 @@ def read_image(path: Path, with_alpha: bool = False) -> Pixels:
     except cv2.error:
         pixels = None
     if pixels is None:
-        raise InputError(f"{path}: this is no image, or it is damaged or cut short. Replace it.")
+        raise InputError(f"{place}: this is no image, or it is damaged or cut short. Replace it.")
     if pixels.dtype not in (np.uint8, np.uint16):
-        raise InputError(f"{path}: the pixels are {pixels.dtype}. Save the image with 8 or 16 unsigned bits.")
+        raise InputError(f"{place}: the pixels are {pixels.dtype}. Save the image with 8 or 16 unsigned bits.")
     return pixels
 
 

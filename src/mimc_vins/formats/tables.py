@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import re
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,27 +15,32 @@ import numpy as np
 from mimc_vins.errors import InputError
 from mimc_vins.formats.columns import Column, Layout
 from mimc_vins.formats.dialect import Dialect
-from mimc_vins.formats.files import last_lines, open_text
+from mimc_vins.formats.files import open_text
 from mimc_vins.formats.headers import Placed, place_columns
 from mimc_vins.formats.stamps import LATEST_NS, parse_stamp, scaled
 from mimc_vins.formats.time_order import Rows, in_time_order
+from mimc_vins.formats.time_unit import UNITS_NS, evident_unit, usual_step
 from mimc_vins.geometry.small import Array
 
 CHUNK_CHARACTERS = 1 << 18
 _SAMPLE_CHARACTERS = 1 << 16
 _SAMPLE_ROWS = 200
+_CUT = "last line cut short, left out"
 _TYPES = {"stamp": np.int64, "integer": np.int64, "number": np.float64, "text": object}
 _SWAP_POINT_AND_COMMA = str.maketrans(".,", ",.")
 _NUMBER = re.compile(r"[-+\u2212]?([.,]?\d[\d.,]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 
 
 class Table:
-    """One file. Making it reads only the start. `units` overrides the header's, by column name."""
+    """One file. Making it reads only the start. `units` overrides the header's, by column name.
 
-    def __init__(self, path: Path, layout: Layout, units: Mapping[str, str] | None = None) -> None:
-        self.path, self.layout = path, layout
+    `sensor` is the one whose settings an error may name.
+    """
+
+    def __init__(self, path: Path, layout: Layout, units: Mapping[str, str] | None = None, sensor: str = "") -> None:
+        self.path, self.layout, self._sensor = path, layout, sensor
         self.survived: Counter[str] = Counter()
-        """The faults that the latest pass over the rows got past."""
+        """The faults that the passes over the rows got past, and what was taken for granted."""
         lines = _first_lines(path)
         self._dialect = Dialect.of(lines)
         self._start = next((k for k, line in enumerate(lines) if self._is_data(line)), len(lines))
@@ -49,27 +55,29 @@ class Table:
         sample = [values for values in sample if len(values) == self._width]
         numbers = "".join(values[p.index] for values in sample for p in self._placed if p.column.kind != "text")
         self._decimal_comma = "," in numbers and "." not in numbers
-        self._check_time_unit()
+        self._settle_time_unit()
 
     def first_rows(self) -> Rows:
         """The rows at the start of the file, in the file's order."""
         return self._parse(self._head, self._start + 1, lenient=True)
 
-    def span_ns(self) -> tuple[int, int]:
-        """The first and last stamps, from the two ends of the file alone."""
-        first = self.first_rows()
-        if not len(first):  # Read strictly, the first row says what is wrong with it.
-            first = self._parse(self._head, self._start + 1)
-        tail, _ = self._without_cut_line(last_lines(self.path, _SAMPLE_CHARACTERS // 4))
-        last = self._parse(tail, 1, lenient=True)
-        if not len(last):  # Spreadsheets may leave thousands of empty rows at the end.
-            last = deque(self.chunks(), maxlen=1)[0]
-        return int(first["timestamp"].min()), int(last["timestamp"].max())
+    @property
+    def is_cut(self) -> bool:
+        """Whether a pass over the rows has left out the last."""
+        return _CUT in self.survived
+
+    def raw_chunks(self) -> Iterator[Rows]:
+        """All rows in the file's order."""
+        number = self._start + 1
+        for lines in self._line_chunks():
+            yield self._parse(lines, number)
+            number += len(lines)
 
     def chunks(self) -> Iterator[Rows]:
         """All rows by rising time, each once. Rows of one time are never split between chunks."""
-        self.survived = Counter()
-        return in_time_order(self.path, self._raw_chunks(), self.layout.key, self.survived)
+        disorder: Counter[str] = Counter()
+        yield from in_time_order(f"{self.path}, line", self.raw_chunks(), self.layout.key, disorder)
+        self.survived |= disorder
 
     def all_rows(self) -> Rows:
         return np.concatenate([np.empty(0, self._dtype), *self.chunks()])
@@ -105,35 +113,34 @@ class Table:
             if stray and not named[k]:
                 raise self.error(k + 1, f"{line[:60]!r} is no row of {self.layout.header}. Mend or remove the line.")
 
-    def _check_time_unit(self) -> None:
+    def _settle_time_unit(self) -> None:
         stamp, times = self._placed[0], set()
         rows = (values for values in map(self._dialect.split, self._head) if len(values) == self._width)
         texts = [self._plain(values[stamp.index]) for values in rows]
         for text in islice(dict.fromkeys(texts), _SAMPLE_ROWS):
             with contextlib.suppress(ValueError):
-                times.add(scaled(text, int(stamp.factor)))
+                times.add(scaled(text, 1))
         if len(times) == 1 and len(texts) > 2 and (self.layout.key is None or "e" in texts[0].lower()):
             raise self.error(
                 self._start + 1,
                 f"the first {len(texts)} rows all have the time {texts[0]}. "
                 "A spreadsheet may have rounded the stamps: export them again with all their digits.",
             )
-        # The middle of the sample is proof against a stray stamp, and its mean step against bursts.
-        middle = sorted(times)[len(times) // 10 : len(times) - len(times) // 10]
-        if len(middle) > 1:
-            step_s = float(middle[-1] - middle[0]) / (len(middle) - 1) * 1e-9
-            if not self.layout.step_s[0] <= step_s <= self.layout.step_s[1]:
-                raise self.error(
-                    self._start + 1,
-                    f"read in {stamp.unit}, stamps such as {texts[0]} are {step_s:.3g} s apart, which cannot be. "
-                    "Name their unit in the header, as in `timestamp [us]`: s, ms, us or ns.",
-                )
-
-    def _raw_chunks(self) -> Iterator[Rows]:
-        number = self._start + 1
-        for lines in self._line_chunks():
-            yield self._parse(lines, number)
-            number += len(lines)
+        unit = stamp.unit or None
+        if unit is None and self.layout.any_time_unit:
+            unit = evident_unit(list(times), self.layout.step_s, self.layout.time_unit)
+        factor, step = stamp.column.units[unit or self.layout.time_unit], usual_step(list(times))
+        if step is not None and not self.layout.step_s[0] <= step * factor * 1e-9 <= self.layout.step_s[1]:
+            setting = f", or set {self._sensor}.time_unit" if self._sensor else ""
+            raise self.error(
+                self._start + 1,
+                f"read in {unit or self.layout.time_unit}, stamps such as {texts[0]} are {step * factor * 1e-9:.3g} s "
+                f"apart, which cannot be. Name their unit in the header, as in `timestamp [us]`{setting}: "
+                f"{', '.join(UNITS_NS)}.",
+            )
+        self._placed[0] = replace(stamp, factor=factor)
+        if unit not in (None, stamp.unit, self.layout.time_unit):
+            self.survived[f"the stamps have no unit, and look like {unit}"] = 1
 
     def _line_chunks(self) -> Iterator[list[str]]:
         with open_text(self.path) as file:
@@ -148,7 +155,7 @@ class Table:
                 text = following
         lines, cut = self._without_cut_line(text.split("\n"))
         if cut:
-            self.survived["last line cut short, left out"] += 1
+            self.survived[_CUT] = 1
         yield lines
 
     def _without_cut_line(self, lines: list[str]) -> tuple[list[str], bool]:

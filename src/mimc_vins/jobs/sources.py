@@ -37,8 +37,9 @@ class Source(NamedTuple):
 
 def open_source(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], settings: Settings) -> Source:
     """Without `sensors`, all that have both data and a calibration are used."""
-    recording = open_recording(path, settings)
-    rig = load_rig(*rig_files) if rig_files else recording.rig()
+    given = load_rig(*rig_files) if rig_files else None
+    recording = open_recording(path, settings, given)
+    rig = given or recording.rig()
     notes: list[str] = []
     if rig_files and not (rig.imus and rig.cameras):
         rig = _completed(rig, recording, notes)
