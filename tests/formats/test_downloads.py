@@ -109,13 +109,14 @@ def test_a_video_stands_in_for_a_folder_of_images(folder, name, codec, times):
     assert images[0].pixels().shape == (32, 48)
 
 
-def test_a_video_needs_a_time_for_each_frame(folder):
+def test_a_video_needs_a_time_for_each_frame(folder, capfd):
     filmed(folder, "data.avi", "MJPG", "".join(f"{t}\n" for t in STAMPS[1:]))
     with pytest.raises(InputError, match=r"it has 11 times, and data\.avi has 12 frames"):
         open_recording(folder)
-    (folder / "mav0/cam0/data.avi").write_bytes(b"")
+    (folder / "mav0/cam0/data.avi").write_bytes(b"RIFF" * 100)
     with pytest.raises(InputError, match="no video that OpenCV can decode"):
         open_recording(folder)
+    assert capfd.readouterr() == ("", "")
 
 
 def test_a_setting_settles_a_doubtful_unit_of_time(folder):

@@ -111,6 +111,7 @@ def test_settings_name_the_units_and_overrule_the_header(tmp_path):
         (SAMPLES.gyro, SAMPLES.accel * 9.81, "set imu0.accel_unit=m/s^2"),
         (np.degrees(SAMPLES.gyro), SAMPLES.accel, "set imu0.gyro_unit=deg/s"),
         (SAMPLES.accel, SAMPLES.gyro, "look swapped"),
+        (SAMPLES.gyro, SAMPLES.accel - GRAVITY, "Gravity looks removed"),
     ],
 )
 def test_readings_in_the_wrong_unit_or_order_are_noticed(tmp_path, gyro, accel, remedy):
@@ -167,6 +168,33 @@ def test_what_is_no_recording_is_refused(tmp_path, name, complaint):
         (tmp_path / name).touch()
     with pytest.raises(InputError, match=complaint):
         open_recording(tmp_path / name)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg"])
+def test_an_image_past_the_limit_is_refused(tmp_path, suffix):
+    cv2.imwrite(str(path := tmp_path / f"image{suffix}"), np.zeros((8, 20_000), np.uint8))
+    with pytest.raises(InputError, match="at most 16384 pixels a side"):
+        read_image(path)
+
+
+def test_too_many_sensors_are_refused(tmp_path):
+    write_asl(tmp_path, [Tracks(f"cam{k}", T0, [1], [[0, 0]]) for k in range(33)])
+    with pytest.raises(InputError, match="at most 32 IMUs and 32 cameras"):
+        open_recording(tmp_path)
+
+
+def test_no_frame_needs_a_partner_or_an_imu_that_outlasts_it(tmp_path):
+    left = [Tracks("cam0", T0 + k * 10**8, [1], [[0, 0]]) for k in range(15)]
+    right = [Tracks("cam1", T0 + k * 10**8 + 3_000_000, [1], [[0, 0]]) for k in range(2, 13)]
+    write_asl(tmp_path, [SAMPLES, *left, *right])
+    frames = [(m.t_ns, m.sensor) for m in open_recording(tmp_path).measurements() if isinstance(m, Tracks)]
+    assert frames == sorted((m.t_ns, m.sensor) for m in left + right)
+
+
+def test_tracks_sorted_by_feature_are_refused(tmp_path):
+    write_asl(tmp_path, [Tracks("cam0", T0 + (k + n) * 10**8, [n], [[k, n]]) for n in range(60) for k in range(40)])
+    with pytest.raises(InputError, match=r"tracks\.csv, line 42: the time goes back.*Sort the rows by time"):
+        open_recording(tmp_path)
 
 
 def test_the_writer_refuses_to_mix_recordings_or_invent_folders(folder):

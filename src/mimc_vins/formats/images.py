@@ -6,11 +6,13 @@ import numpy as np
 
 from mimc_vins.errors import InputError, OutputError
 from mimc_vins.formats.files import reading, require_file, writing
+from mimc_vins.formats.sensors import MOST_PIXELS_A_SIDE
 from mimc_vins.geometry.small import Pixels
 
 MOST_IMAGE_BYTES = 2**30
 
 _PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
+_JPEG_FRAMES = (0xC0, 0xC1, 0xC2)
 
 
 def read_image(path: Path, with_alpha: bool = False) -> Pixels:
@@ -26,6 +28,8 @@ def decode_image(data: bytes, place: str, with_alpha: bool = False) -> Pixels:
     """As `read_image`, from a file's bytes."""
     import cv2
 
+    if _declared_side(data) > MOST_PIXELS_A_SIDE:
+        raise InputError(f"{place}: an image may have at most {MOST_PIXELS_A_SIDE} pixels a side. Is it damaged?")
     # The calibration is for the sensor's rows, whichever way up a viewer would show them.
     flags = cv2.IMREAD_UNCHANGED if with_alpha else cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
     try:
@@ -46,6 +50,18 @@ def write_png(path: Path, pixels: Pixels) -> None:
         raise OutputError(f"{path}: a PNG cannot hold {pixels.dtype} pixels. Convert them to uint8 or uint16.")
     with writing(path):
         path.write_bytes(cv2.imencode(".png", pixels)[1].tobytes())
+
+
+def _declared_side(data: bytes) -> int:
+    """The longer side in a PNG's or JPEG's header, or 0. A small file can stand for gigabytes of pixels."""
+    if data.startswith(_PNG):
+        return max(int.from_bytes(data[16:20]), int.from_bytes(data[20:24]))
+    at = 2
+    while data.startswith(_JPEG) and at + 9 <= len(data) and data[at] == 0xFF:
+        if data[at + 1] in _JPEG_FRAMES:
+            return max(int.from_bytes(data[at + 5 : at + 7]), int.from_bytes(data[at + 7 : at + 9]))
+        at += 2 + int.from_bytes(data[at + 2 : at + 4])
+    return 0
 
 
 def _is_cut(data: bytes) -> bool:

@@ -1,5 +1,6 @@
 """A video file as a camera's images."""
 
+import os
 import threading
 from pathlib import Path
 
@@ -55,6 +56,8 @@ class Video:
     def _rewind(self) -> None:
         import cv2
 
+        # FFmpeg would complain on the terminal, and OpenCV offers no other way to stop it.
+        os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
         # An absolute path cannot be taken for a URL.
         self._capture, self._next = cv2.VideoCapture(str(self.path.absolute())), 0
         self._latest: dict[int, Pixels] = {}
