@@ -1,5 +1,6 @@
 """Calibration from nothing: noise, the coarse step, then the filter."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ from mimc_vins.calibration import advice, coarse
 from mimc_vins.calibration.logs import ImuLog, Logs, Progress, unwatched
 from mimc_vins.calibration.mounting import Mounting
 from mimc_vins.calibration.noise import with_noise
-from mimc_vins.calibration.refinement import Refined, refine, widened
-from mimc_vins.rig import Rig
+from mimc_vins.calibration.refinement import ROUGH_LENS, Refined, refine, widened
+from mimc_vins.rig import Camera, Rig
 from mimc_vins.settings import Settings
 
 
@@ -34,6 +35,8 @@ def calibrate(rig: Rig, logs: Logs, settings: Settings, progress: Progress = unw
     """`rig` must be `coarse.anchored`. Its transforms and offsets count only where the motion reveals nothing."""
     mountings = coarse.find_mountings(rig, logs)
     rig = coarse.mounted(rig, mountings)
+    if settings.calibration.intrinsics and settings.calibration.distortion:
+        rig = Rig(rig.imus, tuple(_with_better_lens(camera, mountings[camera.name]) for camera in rig.cameras))
     usable = coarse.without(rig, rig.unmounted + [name for name, found in mountings.items() if not found.agrees])
     refined = refine(usable, logs, widened(settings, usable, mountings, True), progress) if usable.cameras else None
     sigmas = {name: found.sigmas for name, found in mountings.items()}
@@ -46,6 +49,18 @@ def calibrate(rig: Rig, logs: Logs, settings: Settings, progress: Progress = unw
         unrevealed.append("The filter could not track the recording, so nothing is refined. `mimc check` may say why.")
     complete = all(found.revealed for found in mountings.values()) and not untracked
     return Calibration(rig, sigmas, unrevealed, refined.passes if refined else 0, complete)
+
+
+def _with_better_lens(camera: Camera, found: Mounting) -> Camera:
+    """The coarse lens replaces the given one only if that is too far out for the filter."""
+    if not (found.revealed and found.lens):
+        return camera
+    change = np.subtract(found.lens.intrinsics, camera.lens.intrinsics)
+    far = np.abs(change).max() > 2.0 * ROUGH_LENS["intrinsics_sigma"]
+    far |= (
+        np.abs(np.subtract(found.lens.distortion, camera.lens.distortion)).max() > 2.0 * ROUGH_LENS["distortion_sigma"]
+    )
+    return replace(camera, lens=found.lens) if far else camera
 
 
 def _unrevealed(name: str, found: Mounting, refined: Refined | None) -> list[str]:

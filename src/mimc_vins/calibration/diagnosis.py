@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mimc_vins.calibration import coarse, imu_faults, stream_faults
-from mimc_vins.calibration.capture import camera_frames, capture, read_imu
+from mimc_vins.calibration.capture import camera_frames, capture, liveliest, read_imu
 from mimc_vins.calibration.findings import Fault, Findings
 from mimc_vins.calibration.logs import ImuLog, Progress, unwatched
 from mimc_vins.calibration.motion_faults import Comparison
@@ -17,7 +17,7 @@ from mimc_vins.measurements import Image, Tracks
 from mimc_vins.rig import Camera, Imu, Rig
 from mimc_vins.settings import Settings
 
-STRETCH_S = 15.0
+STRETCH_S, _TILT_STRETCH_S = 15.0, 180.0
 _KEPT_FRAMES = 60
 # After one of these, comparing the sensor with others would only yield more faults with the same cause.
 _DISQUALIFYING = ("unreadable", "clock", "resolution", "columns swapped", "accel unit", "gyro unit", "gravity removed")
@@ -44,10 +44,13 @@ def diagnose(recording: Recording, rig: Rig, settings: Settings, progress: Progr
     for log in logs.cameras.values():
         findings.faults += stream_faults.texture_faults(log)
     Comparison(rig, logs, settings, findings).run(survey.frames)
-    in_degrees = {fault.sensor for fault in findings.faults if fault.kind == "gyro unit"}
     for imu in rig.imus:
-        if imu.name not in in_degrees:
-            findings.faults += imu_faults.noise_faults(imu, survey.imus[imu.name].corrected(imu))
+        kinds = {fault.kind for fault in findings.faults if fault.sensor == imu.name}
+        whole = survey.imus[imu.name].corrected(imu)
+        if "gyro unit" not in kinds:
+            findings.faults += imu_faults.noise_faults(imu, whole)
+        if not kinds & {"gyro unit", "axis flipped"}:
+            findings.faults += imu_faults.tilt_faults(whole.between(*liveliest(whole, _TILT_STRETCH_S)))
     return findings
 
 

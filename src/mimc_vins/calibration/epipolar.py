@@ -23,31 +23,38 @@ class Evidence(NamedTuple):
     weights: Array
 
 
-def residuals(first: Array, turned: Array, travel: Array) -> tuple[Array, Array, Array]:
-    """Sampson's errors (n, m), and their Jacobians (n, m, 3) by a turn of `turned` and by `travel` (n, 3)."""
+def residuals(first: Array, turned: Array, travel: Array) -> tuple[Array, Array, Array, Array]:
+    """Sampson's errors (n, m), and their gradients (n, m, 3) by `first`, by `turned` and by `travel` (n, 3)."""
     t = travel[:, None]
     normals, along_first, along_turned = np.cross(first, turned), _dot(first, t), _dot(turned, t)
     scale = np.sqrt(_SOFTENING * _dot(t, t) - along_first**2 - along_turned**2)
     errors = _dot(normals, t) / scale
-    by_turn = t * _dot(first, turned) - first * along_turned + errors / scale * along_turned * np.cross(turned, t)
+    by_first = np.cross(turned, t) + errors / scale * along_first * t
+    by_turned = np.cross(t, first) + errors / scale * along_turned * t
     by_travel = normals - errors / scale * (_SOFTENING * t - along_first * first - along_turned * turned)
-    return errors[..., 0], by_turn / scale, by_travel / scale
+    return errors[..., 0], by_first / scale, by_turned / scale, by_travel / scale
 
 
-def evidence(pairs: Pairs, R_first_second: Array, weights: Array) -> Evidence:
-    """`weights` (n, m) are the last robust ones, and keep outliers from choosing the direction of travel."""
+def evidence(pairs: Pairs, R_first_second: Array, weights: Array, by_lens: Array | None = None) -> Evidence:
+    """`weights` (n, m) are the last robust ones, and keep outliers from choosing the direction of travel.
+
+    `by_lens` (2, n, m, 3, k) is how the two directions move with k values of the lens, which then follow the turn's 3.
+    """
     turned = pairs.turned(R_first_second)
     travel = _travel(pairs.first, turned, weights)
-    errors, by_turn, by_travel = residuals(pairs.first, turned, travel)
+    errors, by_first, by_turned, by_travel = residuals(pairs.first, turned, travel)
     counts = pairs.seen.sum(axis=1, keepdims=True)
     unbiased = np.abs(errors) * np.sqrt(counts / (counts - _FITTED))
     noise = max(_LEAST_NOISE, 1.48 * float(np.median(unbiased[pairs.seen])))
     weights = pairs.seen / (1.0 + (errors / (3.0 * noise)) ** 2)
-    rows = np.concatenate([by_travel, by_turn, errors[..., None]], axis=2) / noise
+    columns = [by_travel, np.cross(turned, by_turned)]
+    if by_lens is not None:
+        columns.append(np.einsum("snmi,snmik->nmk", np.array([by_first, by_turned @ R_first_second]), by_lens))
+    rows = np.concatenate([*columns, errors[..., None]], axis=2) / noise
     gram = (rows * weights[..., None]).mT @ rows
     own = gram[:, :3, :3] + travel[:, :, None] * travel[:, None] + 1e-3 * np.eye(3)
     reduced = gram[:, 3:, 3:] - gram[:, 3:, :3] @ np.linalg.solve(own, gram[:, :3, 3:])
-    return Evidence(reduced[:, :3, :3], reduced[:, :3, 3], noise, weights)
+    return Evidence(reduced[:, :-1, :-1], reduced[:, :-1, -1], noise, weights)
 
 
 def free_noise(pairs: Pairs, R_first_second: Array, weights: Array) -> float:

@@ -18,8 +18,10 @@ _DEGREES_ABOVE, _DEGREES_RATIO = 1.5, 15.0
 # Noise is often inflated up to tenfold on purpose, and vibration raises the floor by more than that.
 _TOO_LARGE, _TOO_SMALL = 10.0, 50.0
 _ORDINARY = {"gyro_noise": 1e-3, "accel_noise": 1e-2}
+_BEST_MEMS = {"gyro_noise": 1e-5, "accel_noise": 1e-4}
 _WALKS = {"gyro_walk": (1e-8, 1e-2), "accel_walk": (1e-7, 0.3)}
-_CELL_S = 0.5
+_CELL_S, _LAG = 0.5, 4
+_LEAST_MISFIT, _CLEARLY_BETTER = 0.5, 0.7  # m/s^2, and a share of that misfit
 
 
 def cell_means(log: ImuLog, cell_s: float) -> tuple[Array, Array]:
@@ -82,7 +84,7 @@ def noise_faults(imu: Imu, log: ImuLog) -> Iterator[Fault]:
         if given > max(_TOO_LARGE * measured, _ORDINARY[field]):
             cause = f"It may be one sample's deviation, which is {log.period_s**-0.5:.0f} times the density, or in "
             cause += "degrees" if field == "gyro_noise" else "another unit"
-        elif given < min(measured, _ORDINARY[field]) / _TOO_SMALL:
+        elif given < max(min(measured, _ORDINARY[field]) / _TOO_SMALL, min(measured / _TOO_LARGE, _BEST_MEMS[field])):
             cause = "It may be a variance, or in another unit"
         else:
             continue
@@ -105,23 +107,24 @@ def noise_faults(imu: Imu, log: ImuLog) -> Iterator[Fault]:
 def tilt_faults(log: ImuLog) -> Iterator[Fault]:
     """Gravity must turn in the accelerometer as the gyro says. Reversing an axis may make it do so far better."""
     t, means = cell_means(log, _CELL_S)
-    next_to = np.flatnonzero(np.diff(t) < 1.5 * _CELL_S)
-    if len(next_to) < 10:
+    firsts = np.flatnonzero(t[_LAG:] - t[:-_LAG] < (_LAG + 0.5) * _CELL_S)
+    if len(firsts) < 10:
         return
-    turns = Attitude(log).turns(np.column_stack([t[next_to], t[next_to + 1]]), np.zeros(3))
+    turns = Attitude(log).turns(np.column_stack([t[firsts], t[firsts + _LAG]]), np.zeros(3))
 
     def misfit(signs: Array) -> float:
-        turned = np.einsum("nij,nj->ni", turns.R, signs * means[next_to + 1, 3:])
-        errors, by_bias = (turned - signs * means[next_to, 3:]).ravel(), (skew(turned) @ turns.by_bias).reshape(-1, 3)
+        turned = np.einsum("nij,nj->ni", turns.R, signs * means[firsts + _LAG, 3:])
+        errors, by_bias = (turned - signs * means[firsts, 3:]).ravel(), (skew(turned) @ turns.by_bias).reshape(-1, 3)
         return float(np.sqrt(np.mean((errors - by_bias @ np.linalg.lstsq(by_bias, errors)[0]) ** 2)))
 
     given, reversed_ = misfit(np.ones(3)), [misfit(signs) for signs in 1.0 - 2.0 * np.eye(3)]
-    if given > 0.3 and min(reversed_) < 0.5 * given:
+    if given > _LEAST_MISFIT and min(reversed_) < _CLEARLY_BETTER * given:
         yield Fault(
             log.name,
             "axis flipped",
-            f"The accelerometer's {'xyz'[int(np.argmin(reversed_))]} axis is flipped against the gyro's, or its other "
-            "two are. Mend the signs of the columns, so that both use one right-handed frame.",
+            "Gravity does not turn in the accelerometer as the gyro says, so an axis of one is flipped: most likely "
+            f"{'xyz'[int(np.argmin(reversed_))]}, or the other two. Mend the signs of the columns, so that both use "
+            "one right-handed frame.",
         )
 
 

@@ -81,9 +81,8 @@ class RigidPair:
         covariance = honest_covariance(_less(information, false), _PRIORS, gradients)
         misfit, turning = (_rms(values[self.usable, :3]) for values in (residuals, self.reference))
         turning = max(turning, _rms(self.turned(R, offset_s)[self.usable, :3]))
-        return Mounting(
-            transform(R, p), offset_s, covariance, turning < _TURNING or misfit < _MOST_UNEXPLAINED * turning
-        )
+        agrees = turning < _TURNING or misfit < _MOST_UNEXPLAINED * turning
+        return Mounting(transform(R, p), offset_s, covariance, agrees, misfit)
 
     def _first_rotation(self) -> Array:
         """With turns about one axis only, the accelerometers settle the rotation about it."""
@@ -123,7 +122,8 @@ def _band(values: Array) -> Array:
 
 
 def _slope(values: Array) -> Array:
-    return np.gradient(values, _CELL_S, axis=0)
+    """To fourth order. Central differences are 1% short at 2 Hz, and would make lever arms that much too long."""
+    return signal.savgol_filter(values, 5, 4, deriv=1, delta=_CELL_S, axis=0)
 
 
 def _rms(vectors: Array) -> float:

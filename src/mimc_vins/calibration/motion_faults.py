@@ -20,6 +20,7 @@ from mimc_vins.settings import Settings
 
 _DRIFTING = 0.03  # rad/s of flow in the images
 _SHORTEST_S = 1.0
+_CLEARLY_BETTER = 0.7
 
 
 class Comparison:
@@ -38,9 +39,6 @@ class Comparison:
         for sensor in (*self.rig.cameras, *self.rig.imus[1:]):
             if not (self._is_unusable(self.reference.name) or self._is_unusable(sensor.name)):
                 self._compare(sensor)
-        for name, log in self.imus.items():
-            if not self._is_unusable(name):
-                self.findings.faults += imu_faults.tilt_faults(log)
         sound = [camera for camera in self.rig.cameras if camera.mounted and not self._is_blamed(camera.name)]
         self.findings.faults += stereo.swap_faults([self._view(camera, frames[camera.name]) for camera in sound])
 
@@ -53,14 +51,12 @@ class Comparison:
 
     def _check_liveliness(self) -> None:
         """A start needs rest, or motion that varies. At a constant velocity, nothing tells the scale."""
-        log, seen = self.imus[self.reference.name], [turns.rates for turns in self.turns.values() if turns.enough]
+        log, seen = self.imus[self.reference.name], [turns.flow for turns in self.turns.values()]
         seconds = log.t[-1] - log.t[0]
         if seconds < _SHORTEST_S:
             text = f"There is too little motion: the data lasts {seconds:.2f} s. Record ten seconds or more."
             self.findings.faults.append(Fault(log.name, "motion", text))
-        elif len(rests(log)) >= max(1, int(seconds)) and any(
-            np.quantile(np.linalg.norm(rates, axis=1), 0.1) > _DRIFTING for rates in seen
-        ):
+        elif len(rests(log)) >= max(1, int(seconds)) and any(np.quantile(flow, 0.1) > _DRIFTING for flow in seen):
             text = (
                 "There is too little motion: the images move, but the readings never change, so nothing tells the "
                 "scale. Begin at rest, or speed up, slow down and turn."
@@ -69,7 +65,10 @@ class Comparison:
 
     def _compare(self, sensor: Imu | Camera) -> None:
         found = self.found[sensor.name] = self._fit(sensor, mirrored=False)
-        if not found.agrees:
+        mirror = self._fit(sensor, mirrored=True)
+        if mirror.revealed and mirror.misfit < _CLEARLY_BETTER * found.misfit:
+            self.findings.faults.append(self._left_handed(sensor, mirror))
+        elif not found.agrees:
             self.findings.faults.append(self._disagreement(sensor))
         elif sensor.mounted:
             self.findings.faults += Judge(sensor, found, self.rig, self.settings.calibration).faults()
@@ -93,15 +92,16 @@ class Comparison:
         return fit_imu(reference, signed(self.imus[sensor.name]), given_s)
 
     def _disagreement(self, sensor: Imu | Camera) -> Fault:
-        mirror, name = self._fit(sensor, mirrored=True), self.reference.name
-        if not mirror.revealed:
-            lens = f" and {sensor.name}.intrinsics" if isinstance(sensor, Camera) else ""
-            return Fault(
-                sensor.name,
-                "disagrees",
-                f"No rotation and no time offset within a second make its turning match {name}'s. Check that both "
-                f"are fixed to one body and come from one recording, then {offset_key(sensor)}, the gyros' units{lens}.",
-            )
+        lens = f" and {sensor.name}.intrinsics" if isinstance(sensor, Camera) else ""
+        return Fault(
+            sensor.name,
+            "disagrees",
+            f"No rotation and no time offset within a second make its turning match {self.reference.name}'s. Check "
+            f"that both are on one body and from one recording, then {offset_key(sensor)}, the gyros' units{lens}.",
+        )
+
+    def _left_handed(self, sensor: Imu | Camera, mirror: Mounting) -> Fault:
+        name = self.reference.name
         R_given = (self.reference.T_imu_body @ pose_of(sensor))[:3, :3]
         if isinstance(sensor, Camera):
             blamed, axes, doubt = name, axes_text(-mirror.R @ R_given.T), f"{sensor.name}'s images are mirrored"
@@ -117,6 +117,7 @@ class Comparison:
     def _view(self, camera: Camera, frames: Sequence[Image | Tracks]) -> stereo.View:
         found, prior = self.found.get(camera.name), self.settings.calibration.camera_rotation_sigma
         if found and found.revealed and found.rotation_sigma < prior:
+            camera = replace(camera, lens=found.lens or camera.lens)
             return stereo.View(camera, frames, found.in_body(self.reference).R, found.rotation_sigma)
         return stereo.View(camera, frames, pose_of(camera)[:3, :3], prior)
 

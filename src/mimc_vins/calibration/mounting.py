@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu
@@ -30,10 +31,14 @@ class Mounting:
     covariance: Array
     agrees: bool = True
     """False if no mounting at all makes the sensor's motion that of the reference."""
+    misfit: float = math.inf
+    """For comparing two fits of one sensor."""
+    lens: Lens | None = None
+    """A camera's lens, as the fit has moved it."""
 
     @classmethod
-    def unknown(cls, agrees: bool = True) -> "Mounting":
-        return cls(np.eye(4), 0.0, np.diag(np.repeat([UNKNOWN_RAD, UNKNOWN_M, UNKNOWN_S], [3, 3, 1]) ** 2), agrees)
+    def unknown(cls) -> "Mounting":
+        return cls(np.eye(4), 0.0, np.diag(np.repeat([UNKNOWN_RAD, UNKNOWN_M, UNKNOWN_S], [3, 3, 1]) ** 2))
 
     @property
     def R(self) -> Array:
@@ -74,7 +79,8 @@ class Mounting:
         T, axes = pose_of(reference), np.eye(7)
         axes[:3, :3] = axes[3:6, 3:6] = T[:3, :3]
         offset_s = self.offset_s + reference.time_offset_s
-        return Mounting(T @ self.T_frame_sensor, offset_s, axes @ self.covariance @ axes.T, self.agrees)
+        covariance = axes @ self.covariance @ axes.T
+        return replace(self, T_frame_sensor=T @ self.T_frame_sensor, offset_s=offset_s, covariance=covariance)
 
 
 def pose_of(sensor: Imu | Camera) -> Array:

@@ -37,13 +37,13 @@ def noise_at_rest(log: ImuLog) -> Array | None:
 
 
 def noise_floor(log: ImuLog) -> Array | None:
-    """The two densities in the quietest band of the quieter moments. Motion and vibration can only raise them."""
+    """The two densities in the quietest band of the quietest moments. Motion and vibration can only raise them."""
     if len(log.t_ns) < 2 * _SEGMENT:
         return None
     shares, _, power = signal.spectrogram(log.readings.T, window="hann", nperseg=_SEGMENT, detrend="linear")
     band = np.digitize(shares, _BANDS)
     bands = np.array([power[:, band == k].mean(axis=1) for k in range(1, len(_BANDS))])
-    quiet = np.quantile(bands.reshape(len(bands), 2, 3, -1).mean(axis=2), 0.25, axis=2).min(axis=0)
+    quiet = np.quantile(bands.reshape(len(bands), 2, 3, -1).mean(axis=2), 0.05, axis=2).min(axis=0)
     return np.sqrt(0.5 * quiet * log.period_s)
 
 

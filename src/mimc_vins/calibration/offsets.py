@@ -27,7 +27,7 @@ def offsets_around(given_s: float) -> Array:
 
 
 def guesses(reference: ImuLog, spans: Array, rates: Array, offsets: Array, most: int) -> list[Guess]:
-    """The best alignments of mean rates (n, 3) over spans (n, 2), best first. A gait repeats, so several may be good."""
+    """The best alignments of mean rates (n, 3) over spans (n, 2), best first. A gait gives several good ones."""
     moved = spans + offsets[:, None, None]
     covered = reference.covers(moved[..., 0], moved[..., 1])
     counts = covered.sum(axis=1)

@@ -6,22 +6,38 @@ import numpy as np
 
 from mimc_vins.calibration.algebra import nearest_rotation
 from mimc_vins.calibration.logs import CameraLog, Flags
-from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.geometry.lenses import Lens
+from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera
 
 FEWEST_FEATURES, _MOST_FEATURES = 8, 48
 
 
 class Pairs(NamedTuple):
-    """The times (n, 2) of the middle rows, and unit directions (n, m, 3) in the two frames, real where `seen`."""
+    """The middle rows' times (n, 2), pixels (n, 2, m, 2), and unit directions (n, m, 3), real where `seen`."""
 
     spans: Array
+    uv: Array
     first: Array
     second: Array
     seen: Flags
 
-    def only(self, which: Flags | Integers | slice) -> "Pairs":
-        return Pairs(self.spans[which], self.first[which], self.second[which], self.seen[which])
+    @classmethod
+    def of(cls, spans: Array, uv: Array, lens: Lens) -> "Pairs":
+        directions = _unprojected(uv, lens)
+        seen = np.isfinite(directions).all(axis=(1, 3))
+        directions = np.where(seen[:, None, :, None], directions, (0.0, 0.0, 1.0))
+        return cls(spans, uv, directions[:, 0], directions[:, 1], seen)
+
+    def only(self, which: Flags | slice) -> "Pairs":
+        return Pairs(*(part[which] for part in self))
+
+    def through(self, lens: Lens) -> "Pairs":
+        """With another lens. A pixel that it does not reach keeps its direction."""
+        other = Pairs.of(self.spans, self.uv, lens)
+        reached = other.seen[..., None]
+        first, second = np.where(reached, other.first, self.first), np.where(reached, other.second, self.second)
+        return self._replace(first=first, second=second)
 
     def turned(self, R_first_second: Array) -> Array:
         """The second directions, in the first frames' axes."""
@@ -42,14 +58,9 @@ def frame_pairs(log: CameraLog, camera: Camera, apart_s: float, most: int) -> Pa
                 kept = np.linspace(0, len(here) - 1, min(len(here), _MOST_FEATURES)).astype(int)
                 spans[row], uv[row, :, : len(kept)] = t[[first, second]], (one.uv[here[kept]], other.uv[there[kept]])
                 break
-    directions = np.full((*uv.shape[:3], 3), np.nan)
-    real = np.isfinite(uv).all(axis=3)
-    directions[real] = camera.lens.unproject(uv[real])
-    seen = np.isfinite(directions).all(axis=(1, 3))
-    directions = np.where(seen[:, None, :, None], directions, (0.0, 0.0, 1.0))
-    width = max(1, int(real.sum(axis=2).max(initial=0)))
-    pairs = Pairs(spans + 0.5 * camera.readout_s, directions[:, 0, :width], directions[:, 1, :width], seen[:, :width])
-    return pairs.only(seen.sum(axis=1) >= FEWEST_FEATURES)
+    width = max(1, int(np.isfinite(uv[..., 0]).any(axis=(0, 1)).sum()))
+    pairs = Pairs.of(spans + 0.5 * camera.readout_s, uv[:, :, :width], camera.lens)
+    return pairs.only(pairs.seen.sum(axis=1) >= FEWEST_FEATURES)
 
 
 def plain_turns(pairs: Pairs) -> tuple[Array, Array]:
@@ -61,3 +72,9 @@ def plain_turns(pairs: Pairs) -> tuple[Array, Array]:
         usual = np.ma.median(np.ma.array(errors, mask=~pairs.seen), axis=1, keepdims=True).filled(0.0)
         weights = pairs.seen / (1.0 + (errors / (2.5 * usual + 1e-6)) ** 4)
     return R, weights
+
+
+def _unprojected(uv: Array, lens: Lens) -> Array:
+    directions, real = np.full((*uv.shape[:-1], 3), np.nan), np.isfinite(uv).all(axis=-1)
+    directions[real] = lens.unproject(uv[real])
+    return directions

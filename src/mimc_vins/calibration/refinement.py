@@ -16,7 +16,7 @@ from mimc_vins.settings import CalibrationSettings, Settings
 MOST_PASSES = 4
 UNPLACED_M = 0.2
 """The prior on a position that nothing is known of."""
-_ROUGH_LENS = {"intrinsics_sigma": 5.0, "distortion_sigma": 0.02}
+ROUGH_LENS = {"intrinsics_sigma": 5.0, "distortion_sigma": 0.02}
 _SETTLED_M, _SETTLED_RAD = 0.003, 0.001
 # The coarse step is never so far out, so a filter that says otherwise has diverged.
 _DIVERGED_M, _DIVERGED_RAD = 5.0, 0.15
@@ -30,7 +30,7 @@ class Refined(NamedTuple):
 
 def widened(settings: Settings, rig: Rig, mountings: dict[str, Mounting], lenses: bool) -> Settings:
     """Priors as wide as the coarse step leaves things. One that the user has changed is kept."""
-    wide = dict(_ROUGH_LENS) if lenses else {}
+    wide = dict(ROUGH_LENS) if lenses else {}
     if any(camera.name in mountings for camera in rig.cameras):
         wide["camera_position_sigma"] = UNPLACED_M
     if found := [mountings[imu.name] for imu in rig.imus if imu.name in mountings]:
