@@ -52,6 +52,8 @@ class CalibrationSettings(Group):
     """Estimate the pose of each IMU other than imu0."""
     imu_time: bool = True
     """Estimate the time offset of each IMU other than imu0."""
+    imu_intrinsics: bool = False
+    """Estimate each IMU's scales and misalignments. Many ordinary motions cannot reveal them, so it is off."""
     camera_pose: bool = True
     """Estimate each camera's pose."""
     camera_time: bool = True
@@ -68,6 +70,8 @@ class CalibrationSettings(Group):
     """Prior on an IMU's position, in metres."""
     imu_time_sigma: Positive = 0.01
     """Prior on an IMU's time offset, in seconds."""
+    imu_intrinsics_sigma: Positive = 0.01
+    """Prior on each scale and misalignment of an IMU."""
     camera_rotation_sigma: Positive = 0.017
     """Prior on a camera's rotation, in radians."""
     camera_position_sigma: Positive = 0.01

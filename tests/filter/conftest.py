@@ -8,7 +8,10 @@ from simulated import run
 def _tracking():
     # Without noise in the readings, the path has the smooth time derivatives that the Jacobians model.
     scenario = {"path": "drone", "duration_s": 3, "readouts_s": (0.01, 0.02, 0.03), "imu_noise_scale": 0}
-    return run(imus=3, cameras=3, **scenario).odometry._estimator
+    estimator = run(imus=3, cameras=3, **scenario).odometry._navigator.estimator
+    for history in estimator.histories:
+        history.noise *= 1e-3
+    return estimator
 
 
 @pytest.fixture

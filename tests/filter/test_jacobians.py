@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from differences import numerical_jacobian, row_error
 
-from mimc_vins.filter import landmarks, rigid_body, sightings, standstill
+from mimc_vins.filter import landmarks, rigid_body, scales, sightings, standstill
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.frame_poses import frame_poses, middle_time
 from mimc_vins.filter.propagation import propagate
@@ -34,7 +34,7 @@ def fresh_clone(estimator):
 
 
 def test_propagation(estimator):
-    state, history = estimator.state, estimator.inputs.imus[0]
+    state, history = estimator.state, estimator.histories[0]
     state.imus[0, at.IMU_TIME] -= 0.4013
     end = state.imus[0, at.IMU_TIME] + 0.3
     reference = state.imus[0].copy()
@@ -46,6 +46,23 @@ def test_propagation(estimator):
         return row_error(imu, reference, at.E_MOTION)
 
     assert_close(Phi, numerical_jacobian(after, at.E_MOTION), 1e-5)
+
+
+def test_propagation_by_the_scales(estimator):
+    imu, history = estimator.state.imus[0], estimator.histories[0]
+    imu[at.IMU_TIME] -= 0.4013
+    imu[at.IMU_SCALES :] = np.random.default_rng(0).normal(0, 0.01, at.E_SCALES)
+    end = imu[at.IMU_TIME] + 0.3
+
+    def after(error):
+        row = imu.copy()
+        row[at.IMU_SCALES :] += error
+        propagate(row, history, end, 9.81)
+        return row
+
+    reference = after(0.0)
+    expected = numerical_jacobian(lambda error: row_error(after(error), reference, at.E_MOTION), at.E_SCALES)
+    assert_close(scales.by_scales(imu, history, end), expected, 1e-4)
 
 
 def test_the_body_pose_of_an_auxiliary_imu(estimator):
@@ -105,14 +122,14 @@ def test_a_landmarks_pixels(estimator, order, camera):
 
     def rows_at(state):
         settings = FilterSettings(interpolation_order=order)
-        poses = frame_poses(state, 0, estimator.inputs.imus[0], np.full(3, camera), stamps, settings)
+        poses = frame_poses(state, 0, estimator.histories[0], np.full(3, camera), stamps, settings)
         seen, feature = np.empty((3, sightings.ROW)), np.empty(at.FEATURE_ROW)
         for frame, v in enumerate((15.0, 200.0, 470.0)):
             sightings.place(seen[frame], frame, 300.0, v, poses, state.cameras)
         seen[:, sightings.WEIGHT] = 1.0
         landmarks.from_anchor(state.landmarks[index], state.clones[anchor], feature)
         rows = np.zeros((6, sightings.STATE + covariance.landmarks_at - covariance.cameras_at))
-        assert sightings.fill_rows(rows, seen, feature, anchor, poses, state.cameras, state.clones, columns)
+        assert sightings.fill_rows(rows, seen, feature, (anchor, camera), poses, state.cameras, state.clones, columns)
         return rows
 
     visual = np.r_[covariance.landmark(index) + np.arange(3), covariance.cameras_at : covariance.landmarks_at]
@@ -123,28 +140,29 @@ def test_a_landmarks_pixels(estimator, order, camera):
 
 
 def test_moving_an_anchor(estimator):
-    state = estimator.state
-    old, new = state.clones[0], state.clones[5]
-    landmark = state.landmarks[0].copy()
-    J = landmarks.change_anchor(landmark, old, new)
+    state, covariance = estimator.state, estimator.state.covariance
+    camera = state.tags[0, at.TAG_CAMERA]
+    state.landmarks[1], state.tags[1] = state.landmarks[0], state.tags[0]
+    state.tags[:2, at.TAG_ANCHOR] = 0, 5
+    J = landmarks.change_anchor(state.landmarks[1], state.clones[0], state.clones[5], state.cameras[camera])
+    blocks = (
+        (covariance.clone(0), 6),
+        (covariance.clone(5), 6),
+        (covariance.camera(camera), 7),
+        (covariance.landmark(0), 3),
+    )
+    columns = np.concatenate([first + np.arange(size) for first, size in blocks])
 
     def parameters(error):
-        """Of the point that the moved old anchor holds, in the view that the moved new anchor holds."""
-        full = np.zeros(state.covariance.size)
-        for first, part in zip(
-            (state.covariance.clone(0), state.covariance.clone(5), state.covariance.landmark(0)),
-            np.split(error, [6, 12]),
-            strict=True,
-        ):
-            full[first : first + len(part)] = part
-        other, point, view = moved(state, full), np.empty(at.FEATURE_ROW), np.empty(at.FEATURE_ROW)
+        """Of the point that the old anchor holds, in the view that the new anchor holds."""
+        other, point, view = moved(state, error), np.empty(at.FEATURE_ROW), np.empty(at.FEATURE_ROW)
         landmarks.from_anchor(other.landmarks[0], other.clones[0], point)
-        landmarks.from_anchor(landmark, other.clones[5], view)
+        landmarks.from_anchor(other.landmarks[1], other.clones[5], view)
         ray = np.array(sightings.ray(point, tuple(view[at.FEATURE_CENTRE :])))
         x, y, z = view[at.FEATURE_VIEW : at.FEATURE_CENTRE].reshape(3, 3) @ ray
         return np.array([x, y, point[at.FEATURE_RHO]]) / z
 
-    assert_close(J, numerical_jacobian(parameters, 15), 1e-6)
+    assert_close(J, numerical_jacobian(parameters, covariance.size, columns=columns)[:, columns], 1e-6)
 
 
 def test_standing_still(estimator):

@@ -38,7 +38,9 @@ def test_the_update_is_kalmans(seed, count):
     for k in np.flatnonzero(tail_at >= 0):
         H[k, tail_at[k] : tail_at[k] + 3] = rows.tail[k]
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(count))
-    np.testing.assert_allclose(covariance.update(rows), gain @ rows.residual, atol=1e-8)
+    correction, distance = covariance.update(rows)
+    np.testing.assert_allclose(correction, gain @ rows.residual, atol=1e-8)
+    assert distance == pytest.approx(rows.residual @ np.linalg.solve(H @ P @ H.T + np.eye(count), rows.residual))
     np.testing.assert_allclose(covariance.block(0, len(P)), P - gain @ H @ P, atol=1e-7)
 
 
@@ -47,7 +49,7 @@ def test_an_update_of_a_broken_covariance_changes_nothing(damage):
     covariance, _ = random_covariance(np.random.default_rng(0))
     covariance.P[0, 0] = damage
     before = covariance.P.copy()
-    assert covariance.update(Rows(np.ones(1), np.ones((1, 2)), 0, np.zeros((1, 3)), np.full(1, -1))) is None
+    assert covariance.update(Rows(np.ones(1), np.ones((1, 2)), 0, np.zeros((1, 3)), np.full(1, -1)))[1] == np.inf
     np.testing.assert_array_equal(covariance.P, before)
     assert not covariance.is_sound()
 
@@ -126,7 +128,7 @@ def test_process_noise_is_the_spread_of_noisy_integrations():
 @given(seeds)
 def test_the_track_table_is_a_dictionary_of_lists(seed):
     rng = np.random.default_rng(seed)
-    observations, reference, stamp = table.TrackTable(2), {}, 0
+    observations, reference, stamp = table.TrackTable(np.arange(2)), {}, 0
     for _ in range(6):
         frames = []
         for camera in rng.integers(0, 2, rng.integers(0, 4)):

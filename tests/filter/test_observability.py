@@ -26,25 +26,24 @@ def observability_spectrum(monkeypatch, fej, **scenario):
     stacked, copies, priors = [], [], []
     start, update = Estimator.start, State.update
 
-    def start_with_copies(estimator, first):
-        monkeypatch.setattr(estimator, "_join_imus", lambda t: None)
-        start(estimator, first)
-        monkeypatch.delattr(estimator, "_join_imus")
+    def start_with_copies(estimator, first, frames, _):
+        start(estimator, first, frames, [first.imu])
         covariance = estimator.state.covariance
         covariance.reset(covariance.imu(3), np.zeros(SPARE_IMUS * at.E_IMU))
         originals = np.flatnonzero(covariance.P.diagonal()[: covariance.clones_at])
+        originals = originals[(originals < covariance.rest_at) | (originals >= covariance.cameras_at)]
         copies.extend(covariance.imu(3) + np.arange(len(originals)))
         priors.append(covariance.P[np.ix_(originals, originals)])
         J = np.eye(covariance.clones_at)[originals]
         covariance.assign(copies[0], J, 0, np.zeros((len(J), len(J))))
 
-    def recorded_update(state, rows):
+    def recorded_update(state, rows, hold_cameras):
         transition = state.covariance.P[:, copies]
         H = rows.H @ transition[rows.first : rows.first + rows.H.shape[1]]
         for k in np.flatnonzero(rows.tail_at >= 0):
             H[k] += rows.tail[k] @ transition[rows.tail_at[k] : rows.tail_at[k] + 3]
         stacked.append(H)
-        return update(state, rows)
+        return update(state, rows, hold_cameras)
 
     monkeypatch.setattr(Estimator, "start", start_with_copies)
     monkeypatch.setattr(State, "update", recorded_update)
@@ -52,7 +51,7 @@ def observability_spectrum(monkeypatch, fej, **scenario):
     odometry = Odometry(Rig((*rig.imus, *spares), rig.cameras), settings, true_start(simulation))
     feed_all(odometry, measurements)
     assert len(copies) == 15 + 2 * 7 + 3 * 16
-    assert odometry._estimator.state.landmark_count > 0
+    assert odometry._navigator.estimator.state.landmark_count > 0
     return np.linalg.svd(np.vstack(stacked) / np.sqrt(priors[0].diagonal()), compute_uv=False)[::-1]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mimc_vins.filter import layout as at
+from mimc_vins.filter.scales import rescaled
 from mimc_vins.filter.state import State
 from mimc_vins.geometry.lenses import LENS_SIZE, Lens
 from mimc_vins.geometry.se3 import invert, transform
@@ -18,10 +19,12 @@ def state_from_rig(rig: Rig, settings: CalibrationSettings, clones: int, landmar
     """A state that holds only the calibration, with room for some clones and landmarks."""
     imus = np.zeros((len(rig.imus), at.IMU_ROW))
     cameras = np.zeros((len(rig.cameras), at.CAMERA_ROW))
-    state = State(imus, cameras, clones, landmarks)
+    state = State(imus, cameras, clones, landmarks, settings.imu_intrinsics)
     for index, imu in enumerate(rig.imus):
         imus[index, at.IMU_MOUNT_R : at.IMU_OFFSET + 1] = [*_mounting(imu.T_imu_body), imu.time_offset_s]
         state.covariance.reset(state.covariance.imu(index) + at.E_MOUNT_R, imu_priors(imu, settings))
+        if (first := state.covariance.scales(index)) is not None:
+            state.covariance.reset(first, np.full(at.E_SCALES, settings.imu_intrinsics_sigma))
     for index, camera in enumerate(rig.cameras):
         cameras[index] = [
             *_mounting(camera.T_cam_body),
@@ -68,6 +71,9 @@ def calibration_sigmas(state: State, rig: Rig) -> dict[str, dict[str, Any]]:
     covariance, sigmas = state.covariance, {}
     for index, imu in enumerate(rig.imus):
         sigmas[imu.name] = _named(covariance.sigmas(covariance.imu(index) + at.E_MOUNT_R, at.E_IMU - at.E_MOUNT_R))
+        if (first := covariance.scales(index)) is not None:
+            gyro, accel = np.split(covariance.sigmas(first, at.E_SCALES), [9])
+            sigmas[imu.name] |= {"gyro_scales": gyro.tolist(), "accel_scales": accel.tolist()}
     for index, camera in enumerate(rig.cameras):
         values = covariance.sigmas(covariance.camera(index), at.E_CAMERA)
         sigmas[camera.name] = _named(values) | {
@@ -92,6 +98,8 @@ def _T_sensor_body(mounting: Array) -> Array:
 
 
 def _refined_imu(imu: Imu, row: Array) -> Imu:
+    if row[at.IMU_SCALES :].any():
+        imu = dataclasses.replace(imu, intrinsics=rescaled(imu.intrinsics, row))
     return dataclasses.replace(
         imu, T_imu_body=_T_sensor_body(row[at.IMU_MOUNT_R :]), time_offset_s=float(row[at.IMU_OFFSET])
     )

@@ -1,4 +1,4 @@
-"""The covariance and its indices: IMUs, the pose at which a rest began, cameras, clones from the oldest, landmarks."""
+"""The covariance and its indices: IMUs, their scales, a rest's first pose, cameras, clones, landmarks."""
 
 import math
 from typing import NamedTuple
@@ -32,8 +32,9 @@ def dense_rows(residual: Array, H: Array, first: int) -> Rows:
 class Covariance:
     """A preallocated matrix whose first `size` rows and columns are in use. What is absent or fixed has zeros."""
 
-    def __init__(self, imus: int, cameras: int, clones: int, landmarks: int) -> None:
-        self.rest_at = imus * at.E_IMU
+    def __init__(self, imus: int, cameras: int, clones: int, landmarks: int, scales: bool = False) -> None:
+        self.scales_at = imus * at.E_IMU
+        self.rest_at = self.scales_at + scales * imus * at.E_SCALES
         self.cameras_at = self.rest_at + at.E_CLONE
         self.clones_at = self.cameras_at + cameras * at.E_CAMERA
         self.landmarks_at = self.clones_at + clones * at.E_CLONE
@@ -43,6 +44,10 @@ class Covariance:
 
     def imu(self, index: int) -> int:
         return index * at.E_IMU
+
+    def scales(self, index: int) -> int | None:
+        """None unless they are estimated."""
+        return self.scales_at + index * at.E_SCALES if self.rest_at > self.scales_at else None
 
     def camera(self, index: int) -> int:
         return self.cameras_at + index * at.E_CAMERA

@@ -9,9 +9,10 @@ import numpy as np
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import rigid_body
 from mimc_vins.filter.calibration import state_from_rig
-from mimc_vins.filter.covariance import Rows, chi_square_limit
-from mimc_vins.filter.inputs import Frame, ImuHistory
+from mimc_vins.filter.covariance import Rows, assign, chi_square_limit
+from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.propagation import propagate
+from mimc_vins.filter.scales import by_scales
 from mimc_vins.filter.standstill import Standstill
 from mimc_vins.filter.visual import VisualUpdate
 from mimc_vins.geometry.small import Array
@@ -19,6 +20,8 @@ from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
 STILL_GATE = chi_square_limit(at.E_CLONE, 3.1)  # 99.9 %
+# Under this, in radians, the images reveal less of the cameras' calibration than linearising invents.
+LEAST_VIEW_CHANGE = 0.05
 
 
 class Start(NamedTuple):
@@ -50,23 +53,22 @@ class Prediction(NamedTuple):
     body: Array
     J: Array
     noise: Array
-    v: Array
 
 
 class Estimator:
     """Which sensors to trust is the caller's choice: each step is told its IMUs and handed its frames."""
 
-    def __init__(self, rig: Rig, settings: Settings, histories: list[ImuHistory]) -> None:
+    def __init__(self, rig: Rig, settings: Settings, inputs: Inputs) -> None:
         self.settings = settings.filter
-        self.histories = histories
+        self.histories, self.groups = inputs.imus, inputs.groups
         self.state = state_from_rig(rig, settings.calibration, self.settings.clones + 1, self.settings.landmarks)
         self.active: list[int] = []
         """The IMUs whose motion is in the state. The first is the base."""
         self.bias_sigmas = np.tile(
-            np.repeat([self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma], 3), (len(histories), 1)
+            np.repeat([self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma], 3), (len(rig.imus), 1)
         )
         """The priors with which each IMU joins."""
-        self.visual = VisualUpdate(len(rig.cameras), self.settings)
+        self.visual = VisualUpdate(inputs.groups, self.settings)
         self.standstill = Standstill(self.settings.pixel_noise)
         self.misfit = 0.0
         """The chi-square of all that the cameras have seen, beyond its freedoms. Lower explains the images better."""
@@ -111,12 +113,12 @@ class Estimator:
     def pose(self, t: float) -> Pose:
         """The body's pose at a time not before the last step, from the base IMU. The state stays as it is."""
         covariance = self.state.covariance
-        _, body, J, noise, v = self.predict(self.active[0], t)
+        _, body, J, noise = self.predict(self.active[0], t)
         P = J @ covariance.block(covariance.imu(self.active[0]), at.E_IMU) @ J.T + noise
         R = body[: at.P].reshape(3, 3)
         P[: at.E_P] = R.T @ P[: at.E_P]
         P[:, : at.E_P] = P[:, : at.E_P] @ R
-        return Pose(R, body[at.P : at.P + 3], v, P)
+        return Pose(R, body[at.P : at.P + 3], body[at.CLONE_V :], P)
 
     def predict(self, index: int, t: float) -> Prediction:
         """Where one active IMU, left to itself, puts the body at t."""
@@ -126,7 +128,7 @@ class Estimator:
         if moved:
             by_motion = J[:, : at.E_MOTION]
             noise, by_motion[:] = by_motion @ moved[1] @ by_motion.T, by_motion @ moved[0]
-        return Prediction(imu, body, J, noise, -J[at.E_P :, at.E_IMU_OFFSET])
+        return Prediction(imu, body, J, noise)
 
     def velocity_sigma(self) -> float:
         """The root of the base IMU's summed velocity variances."""
@@ -134,19 +136,29 @@ class Estimator:
 
     def fork(self) -> "Estimator":
         """An independent copy that reads the same samples."""
-        return copy.deepcopy(self, {id(self.histories): self.histories})
+        return copy.deepcopy(self, {id(shared): shared for shared in (self.histories, self.groups)})
 
     def _propagate(self, imu: int, t: float) -> None:
-        first = self.state.covariance.imu(imu)
-        Phi, Q = propagate(self.state.imus[imu], self.histories[imu], t, self.settings.gravity)
-        self.state.covariance.assign(first, Phi, first, Q)
+        covariance, row, history = self.state.covariance, self.state.imus[imu], self.histories[imu]
+        first, scales_at = covariance.imu(imu), covariance.scales(imu)
+        columns, more = np.arange(first, first + at.E_MOTION), None if scales_at is None else by_scales(row, history, t)
+        Phi, Q = propagate(row, history, t, self.settings.gravity)
+        if more is not None and scales_at is not None:
+            Phi, columns = np.hstack([Phi, more]), np.r_[columns, scales_at : scales_at + at.E_SCALES]
+        assign(covariance.P, covariance.size, first, Phi, columns, Q)
 
     def _update(self, rows: Rows) -> float:
-        distance = self.state.update(rows)
+        distance = self.state.update(rows, hold_cameras=self._view_change() < LEAST_VIEW_CHANGE)
         self.sound &= distance < math.inf
         if not self.settings.fej:
             self.state.forget_first_estimates()
         return distance
+
+    def _view_change(self) -> float:
+        """Roughly how far features have moved over the window, in radians."""
+        clones = self.state.clones[: self.state.clone_count]
+        spread = np.square(clones - clones[-1])[:, : at.P + 3] @ np.repeat([0.5, self.visual.typical_rho**2], [9, 3])
+        return math.sqrt(spread.max())
 
     def _hold_still(self, frames: list[Frame]) -> None:
         if self.settings.standstill and (

@@ -19,6 +19,11 @@ WINDOW, PROMOTE, ASSUME, LANDMARK, FIT = range(5)
 # What came of it. Only a FLAT track, with too little parallax, keeps its observations.
 FLAT, REJECTED, USED, PROMOTED = range(4)
 
+GATE = 2.33  # normal deviations: 99 %
+# A depth is known well enough if rho's deviation is under this share of rho, or under FAR inverse metres.
+WINDOW_DEPTH, LANDMARK_DEPTH, FAR = 0.35, 0.2, 0.03
+NEAREST = 0.05  # m
+
 
 class Rules(NamedTuple):
     prior_rho: float
@@ -26,14 +31,6 @@ class Rules(NamedTuple):
     fit_scale: float = 1.0
     """For FIT, the mean squared residual at which a track's weight halves."""
     free_landmarks: int = 0
-    gate: float = 2.33
-    """In normal deviations: 99 %."""
-    window_depth: float = 0.35
-    """A window feature's depth is known well enough if rho's deviation is under this share of rho."""
-    landmark_depth: float = 0.2
-    """The same for a landmark."""
-    far: float = 0.03
-    """So is any depth, however far, with a deviation under this many inverse metres."""
 
 
 class Window(NamedTuple):
@@ -54,7 +51,7 @@ def process(
     want: int,
     rules: Rules,
     feature: Array,
-    anchor: int,
+    anchor: tuple[int, int],
     landmark: int,
     camera_columns: Integers,
     columns: Integers,
@@ -91,7 +88,7 @@ def process(
         if used > at.E_LANDMARK:
             split(rows[:used])
         tested = rows[0 if want == LANDMARK else at.E_LANDMARK : used]
-        if want == FIT or _passes(window, tested, columns, landmark, rules.gate):
+        if want == FIT or _passes(window, tested, columns, landmark):
             return outcome, used
     return REJECTED, 0
 
@@ -103,17 +100,22 @@ def _locate(sightings: Array, cameras: Array, feature: Array, want: int, rules: 
     vague = prior_weight if want == FIT else 0.1 * prior_weight  # It only keeps a track without parallax finite.
     sigma = triangulation.refine(sightings, cameras, feature, prior_rho, vague, math.inf)
     rho = feature[at.FEATURE_RHO]
-    if sigma == math.inf or (want != FIT and rho < -3.0 * sigma):
+    # Noise can make a feature look near, so its own depth may not vouch for more than the scene's does.
+    scale = min(abs(rho), 1.5 * rules.prior_rho)
+    known = sigma < max(WINDOW_DEPTH * scale, FAR)
+    if sigma == math.inf or ((known or want == FIT) and not abs(rho) < 1.0 / NEAREST):
         return REJECTED, 0.0, 0.0
     if want == FIT:
         if rho >= 0.0:
             return USED, prior_rho, prior_weight
         # A point behind the cameras is held at infinity, so that it counts against the motion that put it there.
         prior_rho, prior_weight = 0.0, 1e3
-    elif want != WINDOW and sigma < max(rules.landmark_depth * rho, rules.far):
+    elif known and rho < -2.5 * sigma:
+        return REJECTED, 0.0, 0.0
+    elif want != WINDOW and sigma < max(LANDMARK_DEPTH * scale, FAR):
         return PROMOTED, 0.0, 0.0
     elif want != ASSUME:
-        return (USED if sigma < max(rules.window_depth * rho, rules.far) else FLAT), 0.0, 0.0
+        return (USED if known else FLAT), 0.0, 0.0
     if triangulation.refine(sightings, cameras, feature, prior_rho, prior_weight, math.inf) == math.inf:
         return REJECTED, 0.0, 0.0
     return (USED if want == FIT else PROMOTED), prior_rho, prior_weight
@@ -149,9 +151,9 @@ def squared_residual(rows: Array) -> float:
 
 
 @helper
-def _passes(window: Window, rows: Array, columns: Integers, landmark: int, gate: float) -> bool:
+def _passes(window: Window, rows: Array, columns: Integers, landmark: int) -> bool:
     """The chi-square gate."""
-    limit = chi_square_limit(len(rows), gate)
+    limit = chi_square_limit(len(rows), GATE)
     if squared_residual(rows) < limit:  # The state's uncertainty could only lower the distance.
         return True
     landmark_at = window.cameras_at + len(window.cameras) * at.E_CAMERA + len(window.clones) * at.E_CLONE

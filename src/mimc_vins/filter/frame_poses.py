@@ -11,7 +11,7 @@ import numpy as np
 
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.inputs import ImuHistory
-from mimc_vins.filter.propagation import RATE_CURVATURE, advance, reading_at
+from mimc_vins.filter.propagation import RATE_CURVATURE, advance, reading_at, significant
 from mimc_vins.filter.state import State
 from mimc_vins.geometry import so3
 from mimc_vins.geometry.interpolation import blend_rotations, first_node, interval, lagrange_weights
@@ -152,7 +152,7 @@ def _interpolate(
                 p = step(p, add(vec(clones[first + k], at.P), fall), weights[k])
             put_mat(three[j], at.R, matmul(turn, R))
             put_vec(three[j], at.P, add(p, apply(turn, off_polynomial)))
-        _fit_motion(three, half, poses.rows[f])
+        _fit_motion(three, half, gyro_noise, poses.rows[f])
 
         # Between clones the shape is only as good as the gyro, and between its samples only as a straight line.
         k = interval(times, middle - imu[at.IMU_OFFSET])
@@ -163,14 +163,14 @@ def _interpolate(
 
 
 @helper
-def _fit_motion(three: Array, half: float, row: Array) -> None:
+def _fit_motion(three: Array, half: float, gyro_noise: float, row: Array) -> None:
     """A parabola through the poses half a span before, at and after the middle."""
     R, p = mat(three[1], at.R), vec(three[1], at.P)
     put_mat(row, at.R, R)
     put_vec(row, at.P, p)
     back, ahead = so3.log(matmul(mat(three[0], at.R), transpose(R))), so3.log(matmul(mat(three[2], at.R), transpose(R)))
-    put_vec(row, RATE, scale(sub(ahead, back), 0.5 / half))
-    put_vec(row, RATE_CHANGE, scale(add(ahead, back), 1.0 / (half * half)))
+    put_vec(row, RATE, significant(scale(sub(ahead, back), 0.5 / half), gyro_noise**2 * 0.5 / half))
+    put_vec(row, RATE_CHANGE, significant(scale(add(ahead, back), 1.0 / half**2), gyro_noise**2 * 2.0 / half**3))
     back, ahead = sub(vec(three[0], at.P), p), sub(vec(three[2], at.P), p)
     put_vec(row, VELOCITY, scale(sub(ahead, back), 0.5 / half))
     put_vec(row, ACCELERATION, scale(add(ahead, back), 1.0 / (half * half)))

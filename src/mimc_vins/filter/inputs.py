@@ -76,3 +76,5 @@ class Inputs:
     def __init__(self, rig: Rig) -> None:
         self.imus = [ImuHistory(imu) for imu in rig.imus]
         self.frames: list[deque[Frame]] = [deque() for _ in rig.cameras]
+        self.groups = np.arange(len(rig.cameras))
+        """Each camera's group. Within a group, one feature id is one point."""

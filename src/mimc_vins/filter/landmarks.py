@@ -22,13 +22,16 @@ from mimc_vins.geometry.small import (
     matmul,
     put_mat,
     put_vec,
-    skew,
+    scale,
     step,
     sub,
     transpose,
     vec,
 )
 from mimc_vins.jit import helper, kernel
+
+# Where the camera's columns and the landmark's own start in the Jacobian of a change of anchor.
+_CAMERA, _OWN = 2 * at.E_CLONE, 2 * at.E_CLONE + at.E_READOUT
 
 
 @helper
@@ -49,13 +52,12 @@ def to_anchor(feature: Array, clone: Array, landmark: Array) -> None:
     put_vec(landmark, at.FEATURE_CENTRE, apply_transposed(R, sub(vec(feature, at.FEATURE_CENTRE), vec(clone, at.P))))
 
 
-def initialise(state: State, features: Array, own_rows: Array, keys: Integers) -> None:
+def initialise(state: State, features: Array, own_rows: Array, tags: Integers) -> None:
     """Add features, anchored in the newest clone. Each one's three rows are solved for its error."""
     first, newest, covariance = state.landmark_count, state.clone_count - 1, state.covariance
     state.landmark_count += len(features)
     added = slice(first, state.landmark_count)
-    state.tags[added] = 0
-    state.tags[added, : at.TAG_ANCHOR], state.tags[added, at.TAG_ANCHOR] = keys, newest
+    state.tags[added] = tags
     covariance.size = _initialise(
         state.landmarks[added],
         features,
@@ -93,16 +95,18 @@ def leave_oldest_clone(state: State, kept: Integers) -> None:
     """Anchor in the newest clone those of the listed landmarks that are anchored in the oldest."""
     moving, covariance = kept[state.tags[kept, at.TAG_ANCHOR] == 0], state.covariance
     if len(moving):
-        newest = state.tags[moving, at.TAG_ANCHOR] = state.clone_count - 1
-        places = (covariance.clone(0), covariance.clone(newest), covariance.landmarks_at)
+        newest = state.clone_count - 1
+        places = (covariance.clone(0), covariance.clone(newest), covariance.cameras_at, covariance.landmarks_at)
+        old, new = state.clones[0], state.clones[newest]
         _move_anchors(
-            state.landmarks, moving, state.clones[0], state.clones[newest], covariance.P, covariance.size, places
+            state.landmarks, state.tags, moving, old, new, state.cameras, covariance.P, covariance.size, places
         )
+        state.tags[moving, at.TAG_ANCHOR] = newest
 
 
 @helper
-def change_anchor(landmark: Array, old: Array, new: Array) -> Array:
-    """Move a landmark between clones. Returns its Jacobian by the old clone, the new one, and itself."""
+def change_anchor(landmark: Array, old: Array, new: Array, camera: Array) -> Array:
+    """Move a landmark between clones. Returns its Jacobian by the old clone, the new one, its camera and itself."""
     feature = np.empty(at.FEATURE_ROW)
     from_anchor(landmark, old, feature)
     to_anchor(feature, new, landmark)
@@ -111,22 +115,31 @@ def change_anchor(landmark: Array, old: Array, new: Array) -> Array:
     M = matmul(((1.0, 0.0, -feature[0]), (0.0, 1.0, -feature[1]), (0.0, 0.0, -rho)), view)
     old_arm = seen.ray(feature, vec(old, at.P))
     new_arm = step(old_arm, sub(vec(old, at.CLONE_FIRST_P), vec(new, at.CLONE_FIRST_P)), rho)
-    J = np.zeros((at.E_LANDMARK, 2 * at.E_CLONE + at.E_LANDMARK))
-    for first, arm, sign in ((0, old_arm, 1.0), (at.E_CLONE, new_arm, -1.0)):
-        add_block(J, 0, first + at.E_R, matmul(M, skew(arm)), -sign)
-        add_block(J, 0, first + at.E_P, M, sign * rho)
+    J = np.zeros((at.E_LANDMARK, _OWN + at.E_LANDMARK))
     for k in range(at.E_LANDMARK):
-        J[k, 2 * at.E_CLONE + k] = 1.0
+        for first, clone, arm, sign in ((0, old, old_arm, 1.0), (at.E_CLONE, new, new_arm, -1.0)):
+            seen.carry(J[k], first, _CAMERA, scale(M[k], sign), arm, rho, clone, camera)
+        J[k, _OWN + k] = 1.0
     return J
 
 
 @kernel
 def _move_anchors(
-    landmarks: Array, moving: Integers, old: Array, new: Array, P: Array, size: int, places: tuple[int, int, int]
+    landmarks: Array,
+    tags: Integers,
+    moving: Integers,
+    old: Array,
+    new: Array,
+    cameras: Array,
+    P: Array,
+    size: int,
+    places: tuple[int, int, int, int],
 ) -> None:
-    columns, noise = np.empty(2 * at.E_CLONE + at.E_LANDMARK, np.int64), np.zeros((3, 3))
+    columns, noise = np.empty(_OWN + at.E_LANDMARK, np.int64), np.zeros((3, 3))
     for index in moving:
-        own_at = places[2] + at.E_LANDMARK * index
-        for k in range(len(columns)):
-            columns[k] = (places[0], places[1], own_at)[k // at.E_CLONE] + k % at.E_CLONE
-        assign(P, size, own_at, change_anchor(landmarks[index], old, new), columns, noise)
+        camera, own_at = tags[index, at.TAG_CAMERA], places[3] + at.E_LANDMARK * index
+        for k in range(_CAMERA):
+            columns[k] = places[k // at.E_CLONE] + k % at.E_CLONE
+        for k in range(_CAMERA, len(columns)):
+            columns[k] = places[2] + at.E_CAMERA * camera + k - _CAMERA if k < _OWN else own_at + k - _OWN
+        assign(P, size, own_at, change_anchor(landmarks[index], old, new, cameras[camera]), columns, noise)

@@ -103,10 +103,10 @@ def _linearise(
             want, feature = wanted[n], result.features[n]
             if want in (PROMOTE, ASSUME) and free == 0:
                 want = WINDOW
-            anchor = window.newest
+            anchor = (window.newest, window.poses.cameras[keys[first, table.FRAME]])
             if want == LANDMARK:
-                anchor = tags[landmark, at.TAG_ANCHOR]
-                from_anchor(landmarks[landmark], window.clones[anchor], feature)
+                anchor = (tags[landmark, at.TAG_ANCHOR], tags[landmark, at.TAG_CAMERA])
+                from_anchor(landmarks[landmark], window.clones[anchor[0]], feature)
             outcome, used = process(
                 window, sightings[:count], want, rules, feature, anchor, landmark, camera_columns, columns, rows
             )

@@ -60,11 +60,20 @@ def turn_between(history: ImuHistory, begin: float, end: float, gyro_bias: Array
 
 @helper
 def reading_at(imu: Array, times: Array, readings: Array, k: int, t: float) -> tuple[Vec3, Vec3]:
-    """Rate and specific force, less the biases, between samples k and k + 1. Outside them, the nearer one's."""
+    """Rate and specific force, corrected, between samples k and k + 1. Outside them, the nearer one's."""
     share = min(1.0, max(0.0, (t - times[k]) / (times[k + 1] - times[k])))
     rate = step(scale(vec(readings[k], 0), 1.0 - share), vec(readings[k + 1], 0), share)
     force = step(scale(vec(readings[k], 3), 1.0 - share), vec(readings[k + 1], 3), share)
+    rate = add(rate, apply(mat(imu, at.IMU_SCALES), rate))
+    x, y, z = vec(imu, at.IMU_SCALES + 9)
+    force = add(force, apply(((x, 0.0, 0.0), (y, z, 0.0), vec(imu, at.IMU_SCALES + 12)), force))
     return sub(rate, vec(imu, at.IMU_GYRO_BIAS)), sub(force, vec(imu, at.IMU_ACCEL_BIAS))
+
+
+@helper
+def significant(rate: Vec3, variance: float) -> Vec3:
+    """A rate, or nothing if it could be noise. In a Jacobian, noise would seem to reveal the time offsets."""
+    return rate if dot(rate, rate) > 20.0 * variance else ZERO
 
 
 @helper
@@ -125,7 +134,7 @@ def _propagate(
     put_mat(imu, at.R, R)
     for start, value in ((at.P, p), (at.IMU_FIRST_P, p), (at.IMU_V, v), (at.IMU_FIRST_V, v)):
         put_vec(imu, start, value)
-    put_vec(imu, at.IMU_RATE, apply(R, now[0]))
+    put_vec(imu, at.IMU_RATE, apply(R, significant(now[0], noise[0] ** 2 / (times[k + 1] - times[k]))))
     put_vec(imu, at.IMU_ACCELERATION, add(apply(R, now[1]), g))
     imu[at.IMU_TIME] = end
 

@@ -39,7 +39,7 @@ class Refit(NamedTuple):
 def refit_camera(estimator: Estimator, camera: int, frames: list[Frame]) -> Refit | None:
     """An iterated update on a copy of the state, from frames within its window. None if they do not fit."""
     state, base, rho = copy.deepcopy(estimator.state), estimator.active[0], estimator.visual.typical_rho
-    observations = TrackTable(len(state.cameras))
+    observations = TrackTable(estimator.groups)
     observations.add(frames)
     tracks = observations.summarise(0, state.tags[:0])
     tracks = tracks[evenly(np.flatnonzero(tracks[:, table.COUNT] >= LEAST_SIGHTINGS), MOST_TRACKS)]
@@ -63,7 +63,9 @@ def refit_camera(estimator: Estimator, camera: int, frames: list[Frame]) -> Refi
         error[visual] = P @ pull
         state.correct(step + error)
         scale = 3.0 * max(1.0, float(np.median(result.misfits[used, 0] / result.misfits[used, 1])))
-    fitting = sum(misfit < chi_square_limit(freedoms, 2.33) for misfit, freedoms in result.misfits[used].tolist())
+    fitting = sum(
+        misfit < chi_square_limit(freedoms, feature.GATE) for misfit, freedoms in result.misfits[used].tolist()
+    )
     if fitting < LEAST_SHARE * len(tracks) or not pull @ error[visual] < MOST_STRAIN:
         return None
     own = slice(camera * at.E_CAMERA, camera * at.E_CAMERA + len(KNOCK_SIGMAS))

@@ -72,6 +72,8 @@ def body_pose(imu: Array, t: float, pose: Array) -> Array:
     ):
         add_block(J, row, column, block, gain)
     v_body = sub(v, cross(rate, arm))
+    put_vec(pose, at.CLONE_RATE, rate)
+    put_vec(pose, at.CLONE_V, v_body)
     for k in range(3):
         J[at.E_R + k, at.E_IMU_OFFSET], J[at.E_P + k, at.E_IMU_OFFSET] = -rate[k], -v_body[k]
     return J

@@ -78,11 +78,30 @@ def by_feature(gradient: Vec3, sighting: Array, feature: Array) -> Vec3:
 
 
 @helper
+def carry(
+    row: Array, clone_at: int, camera_at: int, gradient: Vec3, arm: Vec3, rho: float, clone: Array, camera: Array
+) -> None:
+    """Add to a row, given its gradient by the ray, how the feature moves with its anchor clone and camera.
+
+    Since it moves with the camera too, a rig that does not turn learns nothing false about that camera's mounting.
+    """
+    R, by_turn, by_shift = mat(clone, at.R), cross(arm, gradient), scale(gradient, rho)
+    add_vec(row, clone_at + at.E_R, by_turn, 1.0)
+    add_vec(row, clone_at + at.E_P, by_shift, 1.0)
+    in_body = apply_transposed(R, by_shift)
+    add_vec(row, camera_at + at.E_R, add(apply_transposed(R, by_turn), cross(in_body, vec(camera, at.P))), 1.0)
+    add_vec(row, camera_at + at.E_P, in_body, 1.0)
+    row[camera_at + at.E_CAMERA_OFFSET] += dot(by_turn, vec(clone, at.CLONE_RATE)) + dot(
+        by_shift, vec(clone, at.CLONE_V)
+    )
+
+
+@helper
 def fill_rows(
     rows: Array,
     sightings: Array,
     feature: Array,
-    anchor: int,
+    anchor: tuple[int, int],
     poses: FramePoses,
     cameras: Array,
     clones: Array,
@@ -90,12 +109,12 @@ def fill_rows(
 ) -> bool:
     """Write two rows a sighting into zeroed rows whose last columns are the clones'. False if one cannot be seen.
 
-    `feature` is in the world, and moves with its anchor clone.
+    `feature` is in the world, and moves with its anchor: a clone and a camera.
     """
     J_lens, rho = np.zeros((2, lenses.LENS_SIZE)), feature[at.FEATURE_RHO]
     clones_at, nodes = rows.shape[1] - at.E_CLONE * len(clones), poses.weights.shape[2]
-    anchor_p, anchor_at = vec(clones[anchor], at.P), clones_at + at.E_CLONE * anchor
-    anchor_arm, weights = ray(feature, anchor_p), np.empty(nodes)
+    carrier, anchor_at = clones[anchor[0]], clones_at + at.E_CLONE * anchor[0]
+    anchor_arm, weights = ray(feature, vec(carrier, at.P)), np.empty(nodes)
     for n in range(len(sightings)):
         sighting = sightings[n]
         valid, residuals, gradients = predict(sighting, feature, cameras, J_lens)
@@ -109,7 +128,7 @@ def fill_rows(
             weights[k] = middle + 0.5 * share * (bottom - top + share * (bottom + top - 2.0 * middle))
             first_p = step(first_p, vec(clones[first + k], at.CLONE_FIRST_P), weights[k])
         # Arms differ by first estimates alone, so that turning the whole world leaves the residual as it is.
-        arm = step(anchor_arm, sub(vec(clones[anchor], at.CLONE_FIRST_P), first_p), rho)
+        arm = step(anchor_arm, sub(vec(carrier, at.CLONE_FIRST_P), first_p), rho)
         rate = step(vec(pose, frames.RATE), vec(pose, frames.RATE_CHANGE), delay)
         velocity = step(vec(pose, frames.VELOCITY), vec(pose, frames.ACCELERATION), delay)
         flow = step(cross(ray(feature, vec(sighting, BODY_P)), rate), velocity, -rho)
@@ -127,6 +146,5 @@ def fill_rows(
             for k in range(nodes):
                 add_vec(row, clones_at + at.E_CLONE * (first + k) + at.E_R, cross(gradient, arm), weights[k])
                 add_vec(row, clones_at + at.E_CLONE * (first + k) + at.E_P, gradient, -rho * weights[k])
-            add_vec(row, anchor_at + at.E_R, cross(gradient, anchor_arm), -1.0)
-            add_vec(row, anchor_at + at.E_P, gradient, rho)
+            carry(row, anchor_at, camera_columns[anchor[1]], gradient, anchor_arm, rho, carrier, cameras[anchor[1]])
     return True

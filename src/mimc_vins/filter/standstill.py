@@ -105,6 +105,6 @@ def held_rows(state: State, rotation_sigma: float, position_sigma: float) -> Row
     residual[at.E_P :] = (state.rest - newest)[at.P : at.P + 3]
     H = np.zeros((at.E_CLONE, covariance.clone(state.clone_count) - covariance.rest_at))
     H[:, : at.E_CLONE], H[:, -at.E_CLONE :] = -np.eye(at.E_CLONE), np.eye(at.E_CLONE)
-    H[at.E_P :, at.E_R : at.E_P] = np.cross(np.eye(3), (newest - state.rest)[at.CLONE_FIRST_P :])
+    H[at.E_P :, at.E_R : at.E_P] = np.cross(np.eye(3), (newest - state.rest)[at.CLONE_FIRST_P : at.CLONE_RATE])
     weights = np.repeat([1.0 / rotation_sigma, 1.0 / position_sigma], 3)
     return dense_rows(weights * residual, weights[:, None] * H, covariance.rest_at)

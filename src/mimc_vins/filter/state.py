@@ -7,14 +7,29 @@ import numpy as np
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.covariance import Covariance, Rows
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array, Integers, mat, matmul, put_mat, vec
+from mimc_vins.geometry.small import (
+    Array,
+    Integers,
+    add,
+    apply_transposed,
+    cross,
+    mat,
+    matmul,
+    put_mat,
+    put_vec,
+    scale,
+    step,
+    sub,
+    transpose,
+    vec,
+)
 from mimc_vins.jit import helper, kernel
 
 
 class State:
     """One row for each IMU, camera, clone and landmark. Clones are body poses, oldest first, at `clone_times`."""
 
-    def __init__(self, imus: Array, cameras: Array, clones: int, landmarks: int) -> None:
+    def __init__(self, imus: Array, cameras: Array, clones: int, landmarks: int, scales: bool = False) -> None:
         self.imus = imus
         self.rest = np.zeros(at.CLONE_ROW)
         self.cameras = cameras
@@ -24,7 +39,7 @@ class State:
         self.landmarks = np.zeros((landmarks, at.FEATURE_ROW))
         self.tags = np.zeros((landmarks, at.TAG_ROW), np.int64)
         self.landmark_count = 0
-        self.covariance = Covariance(len(imus), len(cameras), clones, landmarks)
+        self.covariance = Covariance(len(imus), len(cameras), clones, landmarks, scales)
 
     @property
     def times(self) -> Array:
@@ -35,24 +50,40 @@ class State:
     def is_full(self) -> bool:
         return self.clone_count == len(self.clones)
 
-    def update(self, rows: Rows) -> float:
-        """Apply a Kalman update. Returns the rows' squared Mahalanobis distance: infinity if it had to be left out."""
+    def update(self, rows: Rows, hold_cameras: bool = False) -> float:
+        """Apply a Kalman update. Returns the rows' squared Mahalanobis distance: infinity if it had to be left out.
+
+        Held cameras' calibration still counts as uncertain, but learns nothing: Schmidt's form of the update.
+        """
         if not len(rows.residual):
             return 0.0
+        cameras = slice(self.covariance.cameras_at, self.covariance.clones_at)
+        before = self.covariance.P[cameras, cameras].copy() if hold_cameras else None
         correction, distance = self.covariance.update(rows)
+        if hold_cameras:
+            self.covariance.P[cameras, cameras], correction[cameras] = before, 0.0
         if distance < math.inf:
             self.correct(correction)
         return distance
 
     def correct(self, error: Array) -> None:
         """Move the mean by an error vector."""
-        _correct(self.imus, self.rest, self.cameras, self.clones, self.landmarks[: self.landmark_count], error)
+        _correct(
+            self.imus,
+            self.rest,
+            self.cameras,
+            self.clones,
+            self.landmarks[: self.landmark_count],
+            self.tags,
+            error,
+            self.covariance.rest_at,
+        )
 
     def forget_first_estimates(self) -> None:
         """Evaluate the next Jacobians at the current estimates, as a plain EKF does."""
         self.imus[:, at.IMU_FIRST_P : at.IMU_FIRST_V + 3] = self.imus[:, at.P : at.IMU_V + 3]
-        self.clones[:, at.CLONE_FIRST_P :] = self.clones[:, at.P : at.P + 3]
-        self.rest[at.CLONE_FIRST_P :] = self.rest[at.P : at.P + 3]
+        self.clones[:, at.CLONE_FIRST_P : at.CLONE_RATE] = self.clones[:, at.P : at.P + 3]
+        self.rest[at.CLONE_FIRST_P : at.CLONE_RATE] = self.rest[at.P : at.P + 3]
 
     def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
         """Drop every landmark not listed, and the oldest clone if asked. No kept landmark may be anchored in it."""
@@ -75,15 +106,40 @@ def _move(row: Array, start: int, error: Array, first: int, size: int) -> None:
         row[start + 6 + k] += error[first + k]
 
 
+@helper
+def _carry(landmark: Array, anchor: Array, camera: Array, error: Array) -> None:
+    """Move a landmark along with a correction of its camera's mounting and clock."""
+    R, lag, centre = mat(anchor, at.R), error[at.E_CAMERA_OFFSET], vec(landmark, at.FEATURE_CENTRE)
+    turn, spin = vec(error, at.E_R), scale(apply_transposed(R, vec(anchor, at.CLONE_RATE)), lag)
+    centre = add(add(centre, cross(turn, sub(centre, vec(camera, at.P)))), add(vec(error, at.E_P), cross(spin, centre)))
+    put_vec(landmark, at.FEATURE_CENTRE, step(centre, apply_transposed(R, vec(anchor, at.CLONE_V)), lag))
+    put_mat(landmark, at.FEATURE_VIEW, matmul(mat(landmark, at.FEATURE_VIEW), transpose(so3.exp(add(turn, spin)))))
+
+
 @kernel
-def _correct(imus: Array, rest: Array, cameras: Array, clones: Array, landmarks: Array, error: Array) -> None:
+def _correct(
+    imus: Array,
+    rest: Array,
+    cameras: Array,
+    clones: Array,
+    landmarks: Array,
+    tags: Integers,
+    error: Array,
+    rest_at: int,
+) -> None:
     first = 0
     for i in range(len(imus)):
         _move(imus[i], at.R, error, first, at.E_MOTION)
         _move(imus[i], at.IMU_MOUNT_R, error, first + at.E_MOUNT_R, at.E_IMU - at.E_MOUNT_R)
         first += at.E_IMU
+    for k in range(rest_at - first):
+        imus[k // at.E_SCALES, at.IMU_SCALES + k % at.E_SCALES] += error[first + k]
+    first = rest_at
     _move(rest, at.R, error, first, at.E_CLONE)
     first += at.E_CLONE
+    for i in range(len(landmarks)):
+        camera = tags[i, at.TAG_CAMERA]
+        _carry(landmarks[i], clones[tags[i, at.TAG_ANCHOR]], cameras[camera], error[first + at.E_CAMERA * camera :])
     for i in range(len(cameras)):
         _move(cameras[i], at.R, error, first, at.E_CAMERA)
         first += at.E_CAMERA

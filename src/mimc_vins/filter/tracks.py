@@ -9,7 +9,7 @@ from mimc_vins.jit import helper, kernel
 
 # An observation's integer row. A track is all observations of one id in one group of cameras.
 GROUP, ID, FRAME = range(3)
-# A track's row: its observations' range, a bit for each camera that made one, its landmark or -1, whether it is in
+# A track's row: its observations' range, a bit for each camera involved, its landmark or -1, whether it is in
 # a camera's latest frame, and whether it is in a frame that is about to leave the window.
 FIRST, COUNT, CAMERAS, LANDMARK, ALIVE, EXPIRING, ROW = range(7)
 
@@ -17,13 +17,13 @@ FIRST, COUNT, CAMERAS, LANDMARK, ALIVE, EXPIRING, ROW = range(7)
 class TrackTable:
     """Frames in time order, their observations, and a summary of each track."""
 
-    def __init__(self, cameras: int) -> None:
+    def __init__(self, groups: Integers) -> None:
         self.frame_cameras: Integers = np.empty(0, np.int64)
         self.frame_stamps: Array = np.empty(0)
         self.keys: Integers = np.empty((0, 3), np.int64)
         self.uv: Array = np.empty((0, 2))
         self.spent: Pixels = np.empty(0, np.bool_)
-        self._groups = np.arange(cameras)
+        self._groups = groups
         self._expired = 0
 
     def add(self, frames: list[Frame]) -> None:
@@ -89,7 +89,7 @@ def _summarise(keys: Integers, frame_cameras: Integers, cameras: int, expiring: 
             tracks[n, COUNT] = tracks[n, CAMERAS] = tracks[n, ALIVE] = 0
             for landmark in range(len(tags)):
                 if tags[landmark, at.TAG_ID] == keys[i, ID] and tags[landmark, at.TAG_GROUP] == keys[i, GROUP]:
-                    tracks[n, LANDMARK] = landmark
+                    tracks[n, LANDMARK], tracks[n, CAMERAS] = landmark, 1 << tags[landmark, at.TAG_CAMERA]
         tracks[n, COUNT] += 1
         tracks[n, CAMERAS] |= 1 << frame_cameras[frame]
         tracks[n, ALIVE] |= frame == latest[frame_cameras[frame]]

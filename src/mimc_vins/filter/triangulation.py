@@ -27,7 +27,6 @@ from mimc_vins.geometry.small import (
 )
 from mimc_vins.jit import helper
 
-NEAREST = 0.05  # m
 OUTLIER = 3.0  # standard deviations
 
 
@@ -83,8 +82,7 @@ def refine(
         add_vec(feature, 0, change, 1.0)
         if not dot(change, pull) > 0.1:  # The step was a third of a standard deviation, so the next is far less.
             break
-    usable = abs(feature[at.FEATURE_RHO]) < 1.0 / NEAREST and covariance[2][2] > 0.0
-    return math.sqrt(covariance[2][2]) if usable else math.inf
+    return math.sqrt(covariance[2][2]) if covariance[2][2] > 0.0 else math.inf
 
 
 @helper

@@ -27,12 +27,12 @@ MOST_IDLE, ASSUMED_LANDMARKS = 5, 15
 
 
 class VisualUpdate:
-    def __init__(self, cameras: int, settings: FilterSettings) -> None:
+    def __init__(self, groups: Integers, settings: FilterSettings) -> None:
         self.settings = settings
-        self.observations = TrackTable(cameras)
+        self.observations = TrackTable(groups)
         self.typical_rho = 0.3
         """The scene's inverse depth, in 1/m, as recent features give it."""
-        self.outcomes = np.zeros((cameras, 4), np.int64)
+        self.outcomes = np.zeros((len(groups), 4), np.int64)
         """How many of each camera's tracks had each outcome in the last step."""
         self.misfit = 0.0
         """The last step's chi-square beyond its freedoms, for what its rows no longer hold."""
@@ -63,11 +63,13 @@ class VisualUpdate:
         state.tags[indices, at.TAG_STRIKES] = np.where(good, 0, state.tags[indices, at.TAG_STRIKES] + 1)
         new = np.flatnonzero(result.outcomes == feature.PROMOTED)
         if len(new):
-            keys = observations.keys[tracks[new, table.FIRST], : table.FRAME]
-            landmarks.initialise(state, result.features[new], result.own_rows[new], keys)
-            state.tags[state.landmark_count - len(new) : state.landmark_count, at.TAG_CAMERAS] = tracks[
-                new, table.CAMERAS
-            ]
+            firsts, tags = observations.keys[tracks[new, table.FIRST]], np.zeros((len(new), at.TAG_ROW), np.int64)
+            tags[:, : at.TAG_ANCHOR], tags[:, at.TAG_ANCHOR] = firsts[:, : table.FRAME], state.clone_count - 1
+            tags[:, at.TAG_CAMERA], tags[:, at.TAG_CAMERAS] = (
+                cameras[firsts[:, table.FRAME]],
+                tracks[new, table.CAMERAS],
+            )
+            landmarks.initialise(state, result.features[new], result.own_rows[new], tags)
         rows = compress(state, result.gram, result.own_rows, known[good], indices[good])
         compressed = rows.residual[rows.tail_at < 0]
         self.misfit += result.gram[0, 0] - compressed @ compressed

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from mimc_vins.filter.inputs import LONGEST_GAP, Frame, ImuHistory
-from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.ordering import NEVER, Ordering
 from mimc_vins.odometry.screening import CAUSES, SOUND, Screen
-from mimc_vins.odometry.tracker_thread import TrackerThread
+from mimc_vins.odometry.tracker_thread import Hint, Tracked, TrackerThread
 from mimc_vins.rig import Camera, Imu
 from mimc_vins.settings import TrackerSettings
 
 # A camera is silent after this many seconds or this many of its usual periods, whichever is longer.
 LEAST_SILENCE, SILENT_PERIODS = 0.5, 4.0
+LEAST_PERIOD = 0.0045  # s between one camera's images
 
 
 class Feed(ABC):
@@ -125,12 +125,14 @@ class CameraFeed(Feed):
     def __init__(self, index: int, camera: Camera, settings: TrackerSettings, frames: deque[Frame]) -> None:
         super().__init__(camera.name, camera.time_offset_s)
         self.index, self.camera, self.frames = index, camera, frames
+        self.shift = camera.time_offset_s + 0.5 * camera.readout_s
+        """From a stamp to the body time of the middle row, by the rig file."""
         self.tracker = TrackerThread(index, camera, settings)
         self.upcoming: deque[float] = deque()
         """The stamps that no step has passed yet."""
         self._ordered: deque[tuple[float, Image | Tracks]] = deque()
-        self._tracking: deque[tuple[float, Future[Tracks | str] | Tracks]] = deque()
-        self._last_image = -math.inf
+        self._tracking: deque[tuple[float, Future[Tracked] | Tracks]] = deque()
+        self._submitted: deque[tuple[float, Future[Tracked]]] = deque()
         self._pace = Pace()
 
     @property
@@ -157,19 +159,34 @@ class CameraFeed(Feed):
                 self.upcoming.append(stamp)
                 self._ordered.append((stamp, measurement))
 
-    def track(self, turn_between: Callable[[Camera, float, float], tuple[bool, Array | None]]) -> None:
-        """Hand the tracker each image for which the gyro's turn since the last is settled."""
+    def track(self, hint_for: Callable[["CameraFeed", float, float], Hint | None]) -> None:
+        """Hand the tracker each image whose hint is settled."""
         while self._ordered:
             stamp, measurement = self._ordered[0]
             if isinstance(measurement, Tracks):
                 self._tracking.append((stamp, measurement))
+            elif hint := hint_for(self, self._submitted[-1][0] if self._submitted else -math.inf, stamp):
+                self._submitted.append((stamp, self.tracker.submit(measurement, hint)))
+                self._tracking.append(self._submitted[-1])
             else:
-                settled, R_now_before = turn_between(self.camera, self._last_image, stamp)
-                if not settled:
-                    return
-                self._tracking.append((stamp, self.tracker.submit(measurement, R_now_before)))
-                self._last_image = stamp
+                return
             self._ordered.popleft()
+
+    def has_submitted(self, t: float) -> bool:
+        """Whether the tracker has been handed every image up to a stamp. Two never come within LEAST_PERIOD."""
+        return self.is_complete(t - LEAST_PERIOD) and not (self._ordered and self._ordered[0][0] <= t)
+
+    def submitted_between(self, begin: float, end: float) -> tuple[float, Future[Tracked]] | None:
+        """The latest image in a span of stamps."""
+        return next((entry for entry in reversed(self._submitted) if begin <= entry[0] <= end), None)
+
+    def forget_before(self, t: float) -> None:
+        while self.frames and self.frames[0].stamp < t:
+            self.frames.popleft()
+
+    def forget_views_before(self, t: float) -> None:
+        while len(self._submitted) > 1 and self._submitted[0][0] < t:
+            self._submitted.popleft()
 
     def collect(self, until: float, wait: bool) -> bool:
         """Move the frames stamped up to a time to the filter's inputs. False if some are not tracked yet."""
@@ -178,7 +195,7 @@ class CameraFeed(Feed):
             if isinstance(result, Future) and not (wait or result.done()):
                 return False
             self._tracking.popleft()
-            tracks = result.result() if isinstance(result, Future) else result
+            tracks = result.result().tracks if isinstance(result, Future) else result
             if isinstance(tracks, str):
                 self.skipped[tracks] += 1
             else:

@@ -26,7 +26,7 @@ class Navigator:
         self.rig, self.settings, self.given = rig, settings, given
         self.inputs = Inputs(rig)
         self.sequencer = Sequencer(rig, settings, self.inputs)
-        self.supervisor = Supervisor(Estimator(rig, settings, self.inputs.imus), self.sequencer)
+        self.supervisor = Supervisor(Estimator(rig, settings, self.inputs), self.sequencer)
         self.status: Status = "starting"
         self.starter: Starter | None = Starter(rig, settings, self.inputs)
         """None while an estimator runs."""
@@ -42,6 +42,7 @@ class Navigator:
     def step(self, t: float) -> list[Estimate | Event]:
         """The events up to the body time t, then the estimate for it if there is one."""
         due = t - self._last_clone >= 1.0 / self.settings.filter.clone_rate_hz
+        self.sequencer.overlaps.check(t, self.sequencer.absent)
         if self.starter:
             self._try_start(self.starter, t, due)
         elif due or self.estimator.active[0] not in self.supervisor.running(t):
@@ -88,7 +89,7 @@ class Navigator:
             rig = refined_rig(rig, self._checkpoint.imus, self._checkpoint.cameras)
             self._recovery, self.status = Recovery(self._checkpoint, self.inputs.imus), "lost"
             self.supervisor.ledger.tell(None, "lost", cause)
-        self.supervisor.estimator, self.supervisor.rival = Estimator(rig, self.settings, self.inputs.imus), None
+        self.supervisor.estimator, self.supervisor.rival = Estimator(rig, self.settings, self.inputs), None
         self.starter, self.given = Starter(rig, self.settings, self.inputs), None
 
     def _try_start(self, starter: Starter, t: float, due: bool) -> None:

@@ -5,24 +5,21 @@ Both depend on the measurements' stamps alone, not on their order of delivery no
 
 from collections import Counter
 
-import numpy as np
-
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.frame_poses import middle_time, reach
 from mimc_vins.filter.inputs import LONGEST_GAP, Inputs
-from mimc_vins.filter.propagation import turn_between
 from mimc_vins.filter.state import State
 from mimc_vins.filter.visual import TOLERANCE
-from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
 from mimc_vins.odometry.clocks import Clocks
-from mimc_vins.odometry.feeds import CameraFeed, Feed, ImuFeed
-from mimc_vins.rig import Camera, Rig
+from mimc_vins.odometry.feeds import LEAST_PERIOD, CameraFeed, Feed, ImuFeed
+from mimc_vins.odometry.hints import LONGEST_SEEDED, OLDEST_PARTNER, Hints
+from mimc_vins.odometry.overlaps import Overlaps
+from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
 SHORTEST_STEP, LONGEST_STEP, BLIND_STEP = 0.004, 0.22, 0.1  # s
-LONGEST_SEEDED = 0.5  # s between two images, for the gyro to be worth asking
 # The filter waits for a tracker only when this many frames are queued. Until then the two overlap.
 BACKLOG = 8
 # With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
@@ -39,6 +36,8 @@ class Sequencer:
             for index, camera in enumerate(rig.cameras)
         ]
         self.feeds: dict[str, Feed] = {feed.name: feed for feed in (*self.imus, *self.cameras)}
+        self.overlaps = Overlaps(rig, inputs)
+        self._hints = Hints(rig, self.imus, self.cameras, self.overlaps.pairs, self._is_absent)
         self.origin_ns: int | None = None
         """The body time from which seconds are counted: that of the earliest measurement."""
         self.t = -SHORTEST_STEP
@@ -88,7 +87,7 @@ class Sequencer:
             return None
         for camera in self.cameras:
             camera.release()
-            camera.track(self._turn_between)
+            camera.track(self._hints.settle)
         self._planned = self._planned or self._plan(state)
         if self._planned is None or not self._gather(state, *self._planned):
             return None
@@ -104,8 +103,8 @@ class Sequencer:
         for imu in self.imus:
             imu.forget_before(t - imu.offset_ns * 1e-9 - LONGEST_SEEDED)
         for camera in self.cameras:
-            while camera.frames and camera.frames[0].stamp < t - camera.offset_ns * 1e-9 - LONGEST_SEEDED:
-                camera.frames.popleft()
+            camera.forget_before(t - camera.shift)
+            camera.forget_views_before(self.t - camera.shift - 2.0 * OLDEST_PARTNER)
 
     def warnings(self) -> Counter[str]:
         strays = {
@@ -167,25 +166,7 @@ class Sequencer:
         wait = self.ended or any(camera.backlog > BACKLOG for camera in self.cameras)
         for camera, row in zip(self.cameras, state.cameras, strict=True):
             until = t + TOLERANCE - middle_time(row, 0.0)
-            gathered = camera.is_complete(until - SHORTEST_STEP), camera.collect(until, wait)
+            gathered = camera.is_complete(until - LEAST_PERIOD), camera.collect(until, wait)
             if camera.name not in absent and not all(gathered):
                 return False
         return True
-
-    def _turn_between(self, camera: Camera, before: float, now: float) -> tuple[bool, Array | None]:
-        """Whether a camera's turn between two stamps is settled, and that turn by the first gyro that has it.
-
-        It rests on the rig file alone, not on the filter, which runs behind the trackers by a varying amount.
-        """
-        if now - before > LONGEST_SEEDED:
-            return True, None
-        for imu, feed in zip(self.rig.imus, self.imus, strict=True):
-            shift = camera.time_offset_s + 0.5 * camera.readout_s - imu.time_offset_s
-            absent = self._is_absent(feed, now + camera.time_offset_s)
-            if absent is None or not (absent or feed.is_complete(now + shift, LONGEST_GAP)):
-                return False, None
-            if not absent and feed.history.covers(before + shift, now + shift):
-                R_cam_imu = camera.T_cam_body[:3, :3] @ imu.T_imu_body[:3, :3].T
-                R_before_now = turn_between(feed.history, before + shift, now + shift)
-                return True, np.ascontiguousarray(R_cam_imu @ R_before_now.T @ R_cam_imu.T)
-        return True, None

@@ -2,7 +2,7 @@
 
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,27 @@ if TYPE_CHECKING:
 IDS_PER_CAMERA = 2**40
 
 
+class Tracked(NamedTuple):
+    tracks: Tracks | str
+    """The image's tracks, or the cause for which it is left out."""
+    view: object = None
+    """What an overlapping camera's tracker needs to find the same features."""
+
+
+class Partner(NamedTuple):
+    tracked: Future[Tracked]
+    R_now_partner: Array
+
+
+class Hint(NamedTuple):
+    R_now_before: Array | None
+    partners: list[Partner]
+
+
 class TrackerThread:
     def __init__(self, index: int, camera: Camera, settings: TrackerSettings) -> None:
         self.index, self.camera, self.settings = index, camera, settings
+        self.shows_views = False
         self.busy_s = 0.0
         self._thread = ThreadPoolExecutor(1, f"mimc-{camera.name}")
         self._tracker: Tracker | None = None
@@ -29,37 +47,37 @@ class TrackerThread:
         self._unseen_turn: Array | None = np.eye(3)
         self._first_failure = ""
 
-    def submit(self, image: Image, R_now_before: Array | None) -> Future[Tracks | str]:
-        """The image's tracks, or the cause for which it is left out."""
-        return self._thread.submit(self._timed, image, R_now_before)
+    def submit(self, image: Image, hint: Hint) -> Future[Tracked]:
+        return self._thread.submit(self._timed, image, hint)
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
 
-    def _timed(self, image: Image, R_now_before: Array | None) -> Tracks | str:
-        began = time.perf_counter()
+    def _timed(self, image: Image, hint: Hint) -> Tracked:
+        began = time.thread_time()
         try:
-            return self._track(image, R_now_before)
+            return self._track(image, hint)
         finally:
-            self.busy_s += time.perf_counter() - began
+            self.busy_s += time.thread_time() - began
 
-    def _track(self, image: Image, R_now_before: Array | None) -> Tracks | str:
+    def _track(self, image: Image, hint: Hint) -> Tracked:
         if self._tracker is None:
             from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
 
             self._tracker = Tracker(self.camera, self.settings, self.index * IDS_PER_CAMERA)
-        turn = None if R_now_before is None or self._unseen_turn is None else R_now_before @ self._unseen_turn
-        self._unseen_turn = turn
+        known = hint.R_now_before is not None and self._unseen_turn is not None
+        turn = self._unseen_turn = hint.R_now_before @ self._unseen_turn if known else None  # type: ignore[operator]
         try:
             pixels = np.asarray(image.pixels() if callable(image.pixels) else image.pixels)
         except InputError as error:
             self._first_failure = self._first_failure or str(error)
-            return f"could not be read. The first was {self._first_failure.rstrip('.')}"
+            return Tracked(f"could not be read. The first was {self._first_failure.rstrip('.')}")
         if self._last and _same(pixels, self._last[0]):
             # Exactly the same tracks show that the camera has frozen. The tracker's would differ by rounding.
-            return Tracks(image.sensor, image.t_ns, self._last[1].ids, self._last[1].uv)
-        self._last, self._unseen_turn = (pixels, self._tracker.track(image.t_ns, pixels, turn)), np.eye(3)
-        return self._last[1]
+            return Tracked(Tracks(image.sensor, image.t_ns, self._last[1].ids, self._last[1].uv))
+        tracks = self._tracker.track(image.t_ns, pixels, turn)
+        self._last, self._unseen_turn = (pixels, tracks), np.eye(3)
+        return Tracked(tracks)
 
 
 def _same(a: Pixels, b: Pixels) -> bool:

@@ -15,7 +15,7 @@ from mimc_vins.filter import tracks as table
 from mimc_vins.filter.calibration import camera_priors, state_from_rig
 from mimc_vins.filter.estimator import Start, place_motion
 from mimc_vins.filter.frame_poses import frame_poses
-from mimc_vins.filter.inputs import Frame, ImuHistory
+from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.linearisation import linearise
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.rigid_body import body_pose
@@ -28,6 +28,7 @@ from mimc_vins.settings import Settings
 from mimc_vins.start.still import GAUGE_SIGMA, level
 
 MOST_TRACKS, LEAST_TRACKS, LEAST_SIGHTINGS = 80, 8, 4
+LEAST_MONO_WINDOW = 0.99  # s. Without stereo, a shorter window has too many false fits.
 SCENE_RHO = 0.3  # 1/m, a first guess
 TILT_SIGMA, VELOCITY_SIGMA = 0.5, 10.0
 # The filter goes through the same images again, so it is handed only this share of what they told.
@@ -61,13 +62,13 @@ class Fit(NamedTuple):
 
 class MovingStart:
     def __init__(
-        self, rig: Rig, settings: Settings, imu: int, history: ImuHistory, times: list[float], frames: list[Frame]
+        self, rig: Rig, settings: Settings, inputs: Inputs, imu: int, times: list[float], frames: list[Frame]
     ) -> None:
-        self.settings, self.imu, self.history, self.times = settings.filter, imu, history, times
+        self.settings, self.imu, self.history, self.times = settings.filter, imu, inputs.imus[imu], times
         self.state = state_from_rig(rig, settings.calibration, len(times), 0)
         self.state.clone_times[:], self.state.clone_count = times, len(times)
         self.first_cameras = self.state.cameras.copy()
-        self.observations = TrackTable(len(rig.cameras))
+        self.observations = TrackTable(inputs.groups)
         self.observations.add(frames)
         self.tracks = _chosen(self.observations.summarise(0, self.state.tags))
 
@@ -80,7 +81,9 @@ class MovingStart:
 
     def solve(self, patience: float) -> Start | None:
         """The start, if the fit is good and sure enough. Patience runs from 0 to 1, and lowers the demands."""
-        if len(self.tracks) < LEAST_TRACKS:
+        masks = self.tracks[:, table.CAMERAS]
+        stereo = np.count_nonzero(masks & (masks - 1)) >= LEAST_TRACKS
+        if len(self.tracks) < LEAST_TRACKS or not (stereo or np.ptp(self.times) > LEAST_MONO_WINDOW):
             return None
         first = self._settle(self._flatten(np.zeros(len(self.sigmas)), SCENE_RHO, self.sigmas), patience)
         # Sideways motion can be mistaken for its opposite, with the depths reversed and a gyro bias to match.

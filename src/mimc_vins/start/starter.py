@@ -10,8 +10,8 @@ from mimc_vins.settings import Settings
 from mimc_vins.start.moving import MovingStart
 from mimc_vins.start.still import looks_still, start_at_rest
 
-SHORTEST_WINDOW, LONGEST_WINDOW = 1.0, 2.5  # s of motion to solve over
-RETRY = 0.29  # s between tries in motion
+SHORTEST_WINDOW, LONGEST_WINDOW = 0.5, 2.5  # s of motion to solve over
+RETRY_SHARE, RETRY = 0.15, 0.29  # Tries in motion are this share of the window apart, and at most this many seconds.
 # Steady motion hides the scale. After the first time, in seconds, demands fall until the second.
 PATIENT_FROM, PATIENT_UNTIL = 3.0, 6.0
 
@@ -47,7 +47,7 @@ class Starter:
 
     def _in_motion(self, t: float) -> Start | None:
         timed = sorted((entry for own in self._frames(self.times[0], t) for entry in own), key=lambda entry: entry[0])
-        if not timed or t < self._last_try + RETRY:
+        if not timed or t < self._last_try + min(RETRY, RETRY_SHARE * (t - self.times[0])):
             return None
         times = [time for time in self.times if time >= timed[0][0] - 0.01 and self._covering(time, t) is not None]
         if not times or t - times[0] < 0.99 * SHORTEST_WINDOW or (imu := self._covering(times[0], t)) is None:
@@ -57,7 +57,7 @@ class Starter:
         self._last_try = t
         patience = min(1.0, max(0.0, (t - self._first_try - PATIENT_FROM) / (PATIENT_UNTIL - PATIENT_FROM)))
         frames = [frame for time, frame in timed if time >= times[0] - 0.01]
-        return MovingStart(self.rig, self.settings, imu, self.inputs.imus[imu], times, frames).solve(patience)
+        return MovingStart(self.rig, self.settings, self.inputs, imu, times, frames).solve(patience)
 
     def _covering(self, begin: float, end: float) -> int | None:
         """The first IMU whose samples span two body times."""

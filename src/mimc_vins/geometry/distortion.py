@@ -1,0 +1,69 @@
+"""Each lens model's own formula, with its derivatives. `c` holds the model's coefficients."""
+
+import math
+
+from mimc_vins.geometry.small import Array
+from mimc_vins.jit import helper
+
+RADTAN, OMNI, EQUIDISTANT, FOV, DS, EUCM = range(6)
+
+Pair = tuple[float, float]
+Four = tuple[float, float, float, float]
+
+
+@helper
+def radial_tangential(c: Array, x: float, y: float) -> tuple[bool, Pair, Four, Four, Four]:
+    """Whether a point of the plane is within the model, where it goes, and three sets of derivatives.
+
+    They are its 2x2 Jacobian by the point, then its x's and its y's by k1, k2, p1 and p2.
+    """
+    k1, k2, p1, p2 = c[0], c[1], c[2], c[3]
+    r2, xy = x * x + y * y, 2.0 * x * y
+    radial, slope = 1.0 + r2 * (k1 + k2 * r2), 2.0 * k1 + 4.0 * k2 * r2
+    xx = radial + slope * x * x + 2.0 * p1 * y + 6.0 * p2 * x
+    yy = radial + slope * y * y + 6.0 * p1 * y + 2.0 * p2 * x
+    mixed = slope * x * y + 2.0 * (p1 * x + p2 * y)
+    tx, ty = r2 + 2.0 * x * x, r2 + 2.0 * y * y
+    # Past the radius where the polynomial first turns back, directions far outside the view land in the image.
+    worst = min(r2, -0.3 * k1 / k2) if k1 < 0.0 < k2 else r2
+    return (
+        1.0 + worst * (3.0 * k1 + 5.0 * k2 * worst) > 0.0,
+        (x * radial + p1 * xy + p2 * tx, y * radial + p1 * ty + p2 * xy),
+        (xx, mixed, mixed, yy),
+        (x * r2, x * r2 * r2, xy, tx),
+        (y * r2, y * r2 * r2, ty, xy),
+    )
+
+
+@helper
+def profile(model: int, c: Array, angle: float) -> tuple[bool, float, float, Four]:
+    """For a model that is round about its axis: whether an angle from the axis is within it, and its image radius.
+
+    Then come the radius's derivatives by the angle and by the coefficients.
+    """
+    if model == EQUIDISTANT:
+        a2 = angle * angle
+        radius = angle * (1.0 + a2 * (c[0] + a2 * (c[1] + a2 * (c[2] + a2 * c[3]))))
+        slope = 1.0 + a2 * (3.0 * c[0] + a2 * (5.0 * c[1] + a2 * (7.0 * c[2] + a2 * 9.0 * c[3])))
+        a3 = angle * a2
+        return slope > 0.0 and radius >= 0.0, radius, slope, (a3, a3 * a2, a3 * a2 * a2, a3 * a3 * a3)
+    r, z = math.sin(angle), math.cos(angle)
+    if model == FOV:
+        w = math.copysign(max(abs(c[0]), 1e-4), c[0])  # At zero the model is a pinhole, and the formula 0 / 0.
+        spread = 2.0 * math.tan(0.5 * abs(w))
+        radius, squared = math.atan2(spread * r, z) / abs(w), (spread * r) ** 2 + z * z
+        by_w = (r * z * (1.0 + 0.25 * spread * spread) / squared - radius) / w
+        return True, radius, spread / (abs(w) * squared), (by_w, 0.0, 0.0, 0.0)
+    if model == DS:
+        xi, alpha = c[0], c[1]
+        d = math.sqrt(r * r + (xi + z) ** 2)
+        depth, by_angle = alpha * d + (1.0 - alpha) * (xi + z), -r * (alpha * xi / d + 1.0 - alpha)
+        first, second = alpha * (xi + z) / d + 1.0 - alpha, d - xi - z
+    else:
+        alpha, beta = c[0], c[1]
+        d = math.sqrt(beta * r * r + z * z)
+        depth, by_angle = alpha * d + (1.0 - alpha) * z, r * (alpha * (beta - 1.0) * z / d - 1.0 + alpha)
+        first, second = d - z, 0.5 * alpha * r * r / d
+    radius = r / depth
+    slope = (z - radius * by_angle) / depth
+    return depth > 1e-3 and slope > 0.0, radius, slope, (-radius * first / depth, -radius * second / depth, 0.0, 0.0)
