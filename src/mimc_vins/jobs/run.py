@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.results import ResultWriter
+from mimc_vins.jobs.calibrate import complete_rig
+from mimc_vins.jobs.check import likely_causes
 from mimc_vins.jobs.sources import Source, open_source
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.jobs.withholding import require_known, withheld
@@ -36,12 +38,13 @@ def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
     began = time.perf_counter()
     source = open_source(job.recording, job.rigs, job.sensors, job.settings)
     require_known(job.failures, source.rig.names)
+    source, settings = complete_rig(source, job.settings, watcher)
     truth = _truth(source, job.start == "truth")
     start = _true_start(source, truth) if truth is not None and job.start == "truth" else None
     for note in source.notes:
         watcher.note(note)
     record = Record(job.recording, source.span_ns, job.start)
-    with Odometry(source.rig, job.settings, start) as odometry, ResultWriter(job.out, job.force) as writer:
+    with Odometry(source.rig, settings, start) as odometry, ResultWriter(job.out, job.force) as writer:
         try:
             record.complete = _replay(source, job.failures, odometry, writer, record, watcher)
         finally:
@@ -51,6 +54,10 @@ def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
             writer.write_rig(source.whole_rig.updated(odometry.rig))
             summary = summarise(record, odometry, truth, job.out)
             writer.write_summary(summary)
+    if record.complete and (not record.poses or any(event.kind == "lost" for event in record.events)):
+        watcher.note("Looking for the cause.")
+        summary["faults"] = likely_causes(source, job.settings, watcher)
+        writer.write_summary(summary)
     return summary
 
 

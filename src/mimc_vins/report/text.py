@@ -6,6 +6,9 @@ from typing import Any
 def run_lines(summary: dict[str, Any]) -> list[str]:
     """A run's summary."""
     lines = [verdict(summary)]
+    lines += [f"Likely cause, in {fault['sensor']}: {fault['text']}" for fault in summary.get("faults", [])]
+    if summary.get("faults") == []:
+        lines.append("The tests of `mimc check` found no fault in the rig or the recording.")
     if summary["poses"]:
         wall_s, span_s = summary["timing_s"]["wall"], summary["last_pose_s"]
         lines.append(
