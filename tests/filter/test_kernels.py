@@ -27,7 +27,7 @@ def random_covariance(rng, landmarks=3):
     return covariance, root @ root.T
 
 
-@given(seeds, st.integers(1, 70))
+@given(seeds, st.integers(1, 130))
 def test_the_update_is_kalmans(seed, count):
     rng = np.random.default_rng(seed)
     covariance, P = random_covariance(rng)
@@ -83,7 +83,9 @@ def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(see
     H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 35)) * scales, rng.normal(size=count)
     stacked = np.column_stack([residual, H])
     nothing = np.empty(0, np.int64)
-    rows = compress(state, np.triu(stacked.T @ stacked), np.empty((0, 3, 39)), nothing, nothing)
+    no_tracks = np.empty((0, table.ROW), np.int64)
+    rows, unexplained = compress(state, np.triu(stacked.T @ stacked), np.empty((0, 3, 39)), no_tracks, nothing)
+    assert unexplained + rows.residual @ rows.residual == pytest.approx(residual @ residual)
     assert len(rows.H) == min(count, 30)
     np.testing.assert_allclose((rows.H / scales).T @ (rows.H / scales), (H / scales).T @ (H / scales), atol=1e-7)
     np.testing.assert_allclose(rows.H.T @ rows.residual / scales, H.T @ residual / scales, atol=1e-6)

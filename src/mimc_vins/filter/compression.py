@@ -7,7 +7,9 @@ import numpy as np
 from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import sightings as seen
+from mimc_vins.filter import tracks as table
 from mimc_vins.filter.covariance import Rows
+from mimc_vins.filter.feature import USED
 from mimc_vins.filter.state import State
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import kernel
@@ -16,18 +18,19 @@ from mimc_vins.jit import kernel
 RANK_TOLERANCE = 1e-10
 
 
-def compress(state: State, gram: Array, own_rows: Array, seen_tracks: Integers, seen_landmarks: Integers) -> Rows:
-    """All of a step's visual rows. `own_rows[seen_tracks]` are the rows of the landmarks `seen_landmarks`."""
+def compress(state: State, gram: Array, own_rows: Array, tracks: Integers, outcomes: Integers) -> tuple[Rows, float]:
+    """All of a step's visual rows, and the part of the Gram matrix's squared residual that they no longer hold."""
     covariance = state.covariance
-    tails_at = covariance.landmarks_at + at.E_LANDMARK * seen_landmarks
-    residual, H, tail, tail_at = _compress(gram, covariance.P, covariance.cameras_at, own_rows, seen_tracks, tails_at)
-    return Rows(residual, H, covariance.cameras_at, tail, tail_at)
+    residual, H, tail, tail_at, unexplained = _compress(
+        gram, covariance.P, covariance.cameras_at, own_rows, tracks, outcomes
+    )
+    return Rows(residual, H, covariance.cameras_at, tail, tail_at), unexplained
 
 
 @kernel
 def _compress(
-    gram: Array, P: Array, first: int, own_rows: Array, tracks: Integers, tails_at: Integers
-) -> tuple[Array, Array, Array, Integers]:
+    gram: Array, P: Array, first: int, own_rows: Array, tracks: Integers, outcomes: Integers
+) -> tuple[Array, Array, Array, Integers, float]:
     width = len(gram) - 1
     columns, lengths, count = np.empty(width, np.int64), np.empty(width), 0
     for j in range(width):
@@ -40,7 +43,9 @@ def _compress(
             U[i, j] = gram[1 + columns[i], 1 + columns[j]] / (lengths[i] * lengths[j])
     rank = blas.pivoted_cholesky(U, RANK_TOLERANCE, pivots) if count else 0
 
-    most = rank + at.E_LANDMARK * len(tracks)
+    most, unexplained = rank, gram[0, 0]
+    for n in range(len(tracks)):
+        most += at.E_LANDMARK * (tracks[n, table.LANDMARK] >= 0)
     residual, H = np.empty(most), np.zeros((most, width))
     tail, tail_at = np.empty((most, at.E_LANDMARK)), np.empty(most, np.int64)
     for i in range(rank):
@@ -48,17 +53,19 @@ def _compress(
         for k in range(i):
             value -= U[k, i] * residual[k]
         residual[i], tail_at[i] = value / U[i, i], -1
+        unexplained -= residual[i] ** 2
         for j in range(i, count):
             H[i, columns[pivots[j] - 1]] = U[i, j] * lengths[pivots[j] - 1]
     rows = rank
     for n in range(len(tracks)):
-        for row in own_rows[tracks[n]]:
+        landmark = tracks[n, table.LANDMARK]
+        for row in own_rows[n, : at.E_LANDMARK * (landmark >= 0 and outcomes[n] == USED)]:
             touched = False
             for j in range(width):
                 H[rows, j] = row[seen.STATE + j]
                 touched |= row[seen.STATE + j] != 0.0
             for k in range(at.E_LANDMARK):
                 tail[rows, k] = row[k]
-            residual[rows], tail_at[rows] = row[seen.RESIDUAL], tails_at[n]
+            residual[rows], tail_at[rows] = row[seen.RESIDUAL], first + width + at.E_LANDMARK * landmark
             rows += touched
-    return residual[:rows], H[:rows], tail[:rows], tail_at[:rows]
+    return residual[:rows], H[:rows], tail[:rows], tail_at[:rows], unexplained

@@ -7,8 +7,10 @@ import numpy as np
 
 from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
-from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, kernel
+from mimc_vins.geometry.small import Array, Integers, dot, vec
+from mimc_vins.jit import helper, inlined, kernel
+
+BLOCK_ROWS = 56
 
 
 class Rows(NamedTuple):
@@ -90,7 +92,7 @@ class Covariance:
     def update(self, rows: Rows) -> tuple[Array, float]:
         """The Kalman update. Returns the correction to the mean, and the rows' squared Mahalanobis distance.
 
-        If the covariance is too broken for it, that distance is infinite and nothing has changed.
+        If the covariance is too broken for it, that distance is infinite.
         """
         correction = np.zeros(self.size)
         return correction, _update(self.P, *rows, correction)
@@ -126,10 +128,10 @@ def assign(P: Array, size: int, target: int, J: Array, columns: Integers, noise:
             P[target + i, target + j] = own[i, j]
 
 
-@helper
+@inlined
 def axpy(weight: float, source: Array, target: Array) -> None:
     """Add weight times the start of source to target."""
-    for j in range(len(target)):
+    for j in range(np.uint64(len(target))):
         target[j] += weight * source[j]
 
 
@@ -152,36 +154,50 @@ def _compact(P: Array, clones_at: int, landmarks_at: int, oldest_clone: bool, ke
 def _update(
     P: Array, residual: Array, H: Array, first: int, tail: Array, tail_at: Integers, correction: Array
 ) -> float:
-    size, (count, width) = len(correction), H.shape
-    W, S = np.empty((count, size + 1)), np.empty((count, count))  # W holds H P, then the residual.
-    blas.product(H, P[first : first + width, :size], W[:, :size])
-    for i in range(count):
-        W[i, size] = residual[i]
-        if tail_at[i] >= 0:
-            for k in range(at.E_LANDMARK):
-                axpy(tail[i, k], P[tail_at[i] + k], W[i, :size])
-    blas.product_transposed(W[:, first : first + width], H, S)
-    for j in range(count):
-        S[j, j] += 1.0
-        if tail_at[j] >= 0:
-            for i in range(j + 1):
-                for k in range(at.E_LANDMARK):
-                    S[i, j] += W[i, tail_at[j] + k] * tail[j, k]
-    if not blas.cholesky(S):
-        return math.inf
-    blas.solve_transposed(S, W)
-    distance = 0.0
-    for i in range(count):
-        distance += W[i, size] ** 2
-        axpy(W[i, size], W[i], correction)
-    for j in range(size):
-        if not math.isfinite(correction[j]):
+    """Rows are taken a block at a time, which is the same update for less work than one large factorisation."""
+    size, width, distance = len(correction), H.shape[1], 0.0
+    blocks = (len(H) + BLOCK_ROWS - 1) // BLOCK_ROWS
+    most = (len(H) + blocks - 1) // blocks
+    all_W, all_S = np.empty((most, size + 1)), np.empty((most, most))
+    for start in range(0, len(H), most):
+        rows = H[start : start + most]
+        count = len(rows)
+        W, S = all_W[:count], all_S[:count, :count]  # W holds H P, then the residual.
+        blas.product(rows, P[first : first + width, :size], W[:, :size])
+        for i in range(count):
+            left, own = residual[start + i], tail_at[start + i]
+            for j in range(width):
+                left -= rows[i, j] * correction[first + j]
+            for k in range(at.E_LANDMARK if own >= 0 else 0):
+                axpy(tail[start + i, k], P[own + k], W[i, :size])
+                left -= tail[start + i, k] * correction[own + k]
+            W[i, size] = left
+        blas.product_transposed(W[:, first : first + width], rows, S)
+        for j in range(count):
+            S[j, j] += 1.0
+            own = tail_at[start + j]
+            for i in range(j + 1 if own >= 0 else 0):
+                S[i, j] += dot(vec(W[i], own), vec(tail[start + j], 0))
+        if not blas.cholesky(S):
             return math.inf
-    blas.add_gram(W[:, :size], -1.0, P[:size, :size])
-    for i in range(size):
-        for j in range(i):
-            P[i, j] = P[j, i]
+        blas.solve_transposed(S, W)
+        for i in range(count):
+            distance += W[i, size] ** 2
+            axpy(W[i, size], W[i], correction)
+        if not distance < math.inf:
+            return math.inf
+        blas.add_gram(W[:, :size], -1.0, P[:size, :size])
+        _mirror(P, size)
     return distance
+
+
+@helper
+def _mirror(P: Array, size: int) -> None:
+    """Copy the upper triangle down, in tiles that stay in the cache."""
+    for top in range(0, size, 8):
+        for i in range(np.uint64(top), np.uint64(size)):
+            for j in range(np.uint64(top), min(np.uint64(top + 8), i)):
+                P[i, j] = P[j, i]
 
 
 @helper

@@ -11,11 +11,13 @@ from mimc_vins.filter import rigid_body
 from mimc_vins.filter.calibration import state_from_rig
 from mimc_vins.filter.covariance import Rows, assign, chi_square_limit
 from mimc_vins.filter.inputs import Frame, Inputs
+from mimc_vins.filter.prediction import Pose, Prediction, pose_of, predict
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.scales import by_scales
 from mimc_vins.filter.standstill import Standstill
 from mimc_vins.filter.visual import VisualUpdate
 from mimc_vins.geometry.small import Array
+from mimc_vins.jit import kernel
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
@@ -35,24 +37,6 @@ class Start(NamedTuple):
     motion: Array
     covariance: Array
     cameras: Array | None = None
-
-
-class Pose(NamedTuple):
-    """The body's pose and velocity in the world. The covariance is of the body-frame rotation, then the position."""
-
-    R: Array
-    p: Array
-    v: Array
-    covariance: Array
-
-
-class Prediction(NamedTuple):
-    """An IMU's row moved ahead, the body's pose as a clone's row, and that pose's error: J times the IMU's, plus noise."""
-
-    imu: Array
-    body: Array
-    J: Array
-    noise: Array
 
 
 class Estimator:
@@ -112,23 +96,12 @@ class Estimator:
 
     def pose(self, t: float) -> Pose:
         """The body's pose at a time not before the last step, from the base IMU. The state stays as it is."""
-        covariance = self.state.covariance
-        _, body, J, noise = self.predict(self.active[0], t)
-        P = J @ covariance.block(covariance.imu(self.active[0]), at.E_IMU) @ J.T + noise
-        R = body[: at.P].reshape(3, 3)
-        P[: at.E_P] = R.T @ P[: at.E_P]
-        P[:, : at.E_P] = P[:, : at.E_P] @ R
-        return Pose(R, body[at.P : at.P + 3], body[at.CLONE_V :], P)
+        return pose_of(self.predict(self.active[0], t), self.state.covariance, self.active[0])
 
     def predict(self, index: int, t: float) -> Prediction:
         """Where one active IMU, left to itself, puts the body at t."""
-        imu, body, noise = self.state.imus[index].copy(), np.empty(at.CLONE_ROW), np.zeros((at.E_CLONE, at.E_CLONE))
-        moved = propagate(imu, self.histories[index], t, self.settings.gravity) if t > self.state.times[-1] else None
-        J = rigid_body.body_pose(imu, t, body)
-        if moved:
-            by_motion = J[:, : at.E_MOTION]
-            noise, by_motion[:] = by_motion @ moved[1] @ by_motion.T, by_motion @ moved[0]
-        return Prediction(imu, body, J, noise)
+        moves = bool(t > self.state.times[-1])
+        return predict(self.state.imus[index], self.histories[index], t, self.settings.gravity, moves)
 
     def velocity_sigma(self) -> float:
         """The root of the base IMU's summed velocity variances."""
@@ -148,17 +121,12 @@ class Estimator:
         assign(covariance.P, covariance.size, first, Phi, columns, Q)
 
     def _update(self, rows: Rows) -> float:
-        distance = self.state.update(rows, hold_cameras=self._view_change() < LEAST_VIEW_CHANGE)
+        change = _view_change(self.state.clones, self.state.clone_count, self.visual.typical_rho)
+        distance = self.state.update(rows, hold_cameras=change < LEAST_VIEW_CHANGE)
         self.sound &= distance < math.inf
         if not self.settings.fej:
             self.state.forget_first_estimates()
         return distance
-
-    def _view_change(self) -> float:
-        """Roughly how far features have moved over the window, in radians."""
-        clones = self.state.clones[: self.state.clone_count]
-        spread = np.square(clones - clones[-1])[:, : at.P + 3] @ np.repeat([0.5, self.visual.typical_rho**2], [9, 3])
-        return math.sqrt(spread.max())
 
     def _hold_still(self, frames: list[Frame]) -> None:
         if self.settings.standstill and (
@@ -179,6 +147,18 @@ class Estimator:
             if imu not in self.active:
                 rigid_body.join(self.state, imu, self.active[0], self.bias_sigmas[imu])
                 self.active.append(imu)
+
+
+@kernel
+def _view_change(clones: Array, count: int, rho: float) -> float:
+    """Roughly how far features have moved over the window, in radians."""
+    most = 0.0
+    for n in range(count):
+        squared = 0.0
+        for k in range(at.P + 3):
+            squared += (clones[n, k] - clones[count - 1, k]) ** 2 * (0.5 if k < at.P else rho * rho)
+        most = max(most, squared)
+    return math.sqrt(most)
 
 
 def place_motion(imu: Array, motion: Array, t: float) -> None:

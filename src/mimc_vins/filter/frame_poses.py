@@ -46,9 +46,10 @@ MARGIN = 0.01
 
 
 class FramePoses(NamedTuple):
-    """For each frame: its camera, its row, its first clone, and the clones' weights at its top, middle and bottom."""
+    """For each frame: its camera, its time, its row, its first clone, and the clones' weights at its top, middle and bottom."""
 
     cameras: Integers
+    times: Array
     rows: Array
     first_clones: Integers
     weights: Array
@@ -56,12 +57,12 @@ class FramePoses(NamedTuple):
 
 def middle_time(camera: Array, stamp: float) -> float:
     """The body time at which an image's middle row was exposed."""
-    return stamp + camera[at.CAMERA_OFFSET] + 0.5 * camera[at.CAMERA_READOUT]
+    return stamp + camera.item(at.CAMERA_OFFSET) + 0.5 * camera.item(at.CAMERA_READOUT)
 
 
 def reach(state: State) -> float:
     """How far the IMU's samples must extend beyond the clones, in seconds."""
-    return MARGIN + max(LEAST_HALF_SPAN, 0.5 * float(np.abs(state.cameras[:, at.CAMERA_READOUT]).max()))
+    return MARGIN + max(LEAST_HALF_SPAN, 0.5 * max(map(abs, state.cameras[:, at.CAMERA_READOUT].tolist())))
 
 
 def frame_poses(
@@ -77,7 +78,11 @@ def frame_poses(
     samples = history.between(times[0] - imu[at.IMU_OFFSET] - extra, times[-1] - imu[at.IMU_OFFSET] + extra)
     nodes = min(settings.interpolation_order + 1, len(times))
     poses = FramePoses(
-        cameras, np.empty((len(stamps), ROW)), np.empty(len(stamps), np.int64), np.empty((len(stamps), 3, nodes))
+        cameras,
+        np.empty(len(stamps)),
+        np.empty((len(stamps), ROW)),
+        np.empty(len(stamps), np.int64),
+        np.empty((len(stamps), 3, nodes)),
     )
     gravity, pixel_noise = settings.gravity, settings.pixel_noise
     _interpolate(
@@ -138,7 +143,7 @@ def _interpolate(
     nodes, three = poses.weights.shape[2], np.empty((3, 12))
     for f in range(len(stamps)):
         camera = cameras[poses.cameras[f]]
-        middle = stamps[f] + camera[at.CAMERA_OFFSET] + 0.5 * camera[at.CAMERA_READOUT]
+        middle = poses.times[f] = stamps[f] + camera[at.CAMERA_OFFSET] + 0.5 * camera[at.CAMERA_READOUT]
         half = max(LEAST_HALF_SPAN, 0.5 * abs(camera[at.CAMERA_READOUT]))
         first = poses.first_clones[f] = first_node(clone_times, middle, nodes)
         for j in range(3):

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimc_vins.geometry.interpolation import interval
 from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import kernel
 from mimc_vins.rig import Imu, Rig
 
 LONGEST_GAP = 0.25  # s between an IMU's samples
@@ -54,20 +56,30 @@ class ImuHistory:
 
     def forget_before(self, t: float) -> None:
         """Drop the samples that no time from t on needs."""
-        self._first += max(0, int(self.times.searchsorted(t)) - 1)
+        self._first = _locate(self._times, self._first, self._end, t, t)[0]
 
     def covers(self, begin: float, end: float) -> bool:
         """Whether samples span two times, with no gap too long to bridge."""
-        times, _ = self.between(begin, end)
-        if len(times) < 2 or times[0] > begin or times[-1] < end:
-            return False
-        return bool(times[-1] - times[0] <= LONGEST_GAP or (times[1:] - times[:-1]).max() <= LONGEST_GAP)
+        return _locate(self._times, self._first, self._end, begin, end)[2]
 
     def between(self, begin: float, end: float) -> tuple[Array, Array]:
         """The times and readings from the last sample before a span to the first after it."""
-        first, last = self.times.searchsorted((begin, end))
-        span = slice(max(0, first - 1), max(2, last + 1))
-        return self.times[span], self.readings[span]
+        first, stop, _ = _locate(self._times, self._first, self._end, begin, end)
+        return self._times[first:stop], self._readings[first:stop]
+
+
+@kernel
+def _locate(times: Array, first: int, stop: int, begin: float, end: float) -> tuple[int, int, bool]:
+    """Among some samples, the range that brackets a span, and whether it covers the span."""
+    if stop - first < 2:
+        return first, stop, False
+    low, high = first + interval(times[first:stop], begin), first + interval(times[first:stop], end) + 1
+    low -= low > first and times[low] == begin  # A span that ends on a sample must not depend on the one after.
+    high -= high > low + 1 and times[high - 1] == end
+    covered = times[low] <= begin and end <= times[high]
+    for k in range(low, high):
+        covered &= times[k + 1] - times[k] <= LONGEST_GAP
+    return low, high + 1, covered
 
 
 class Inputs:

@@ -8,8 +8,11 @@ import numpy as np
 
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import sightings as seen
+from mimc_vins.filter import tracks as table
 from mimc_vins.filter.covariance import assign, axpy
+from mimc_vins.filter.feature import PROMOTED
 from mimc_vins.filter.state import State
+from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry.small import (
     Array,
     Integers,
@@ -52,56 +55,74 @@ def to_anchor(feature: Array, clone: Array, landmark: Array) -> None:
     put_vec(landmark, at.FEATURE_CENTRE, apply_transposed(R, sub(vec(feature, at.FEATURE_CENTRE), vec(clone, at.P))))
 
 
-def initialise(state: State, features: Array, own_rows: Array, tags: Integers) -> None:
-    """Add features, anchored in the newest clone. Each one's three rows are solved for its error."""
-    first, newest, covariance = state.landmark_count, state.clone_count - 1, state.covariance
-    state.landmark_count += len(features)
-    added = slice(first, state.landmark_count)
-    state.tags[added] = tags
-    covariance.size = _initialise(
-        state.landmarks[added],
+def initialise(
+    state: State, outcomes: Integers, tracks: Integers, features: Array, own_rows: Array, observations: TrackTable
+) -> None:
+    """Add the promoted features, anchored in the newest clone. Each one's three rows are solved for its error."""
+    newest, covariance = state.clone_count - 1, state.covariance
+    places = (state.landmark_count, newest, covariance.cameras_at)
+    keys, cameras = observations.keys, observations.frame_cameras
+    state.landmark_count = _initialise(
+        state.landmarks,
+        state.tags,
+        state.clones,
+        covariance.P,
+        places,
+        outcomes,
+        tracks,
+        keys,
+        cameras,
         features,
         own_rows,
-        state.clones[newest],
-        covariance.P,
-        covariance.size,
-        covariance.cameras_at,
     )
+    covariance.size = covariance.landmark(state.landmark_count)
 
 
 @kernel
 def _initialise(
-    landmarks: Array, features: Array, own_rows: Array, clone: Array, P: Array, size: int, cameras_at: int
+    landmarks: Array,
+    tags: Integers,
+    clones: Array,
+    P: Array,
+    places: tuple[int, int, int],
+    outcomes: Integers,
+    tracks: Integers,
+    keys: Integers,
+    frame_cameras: Integers,
+    features: Array,
+    own_rows: Array,
 ) -> int:
-    width = own_rows.shape[2] - seen.STATE
+    (count, newest, cameras_at), width = places, own_rows.shape[2] - seen.STATE
     columns = np.arange(cameras_at, cameras_at + width)
     for n in range(len(features)):
-        rows = own_rows[n]
+        if outcomes[n] != PROMOTED:
+            continue
+        rows, key, tag = own_rows[n], keys[tracks[n, table.FIRST]], tags[count]
+        tag[at.TAG_GROUP], tag[at.TAG_ID], tag[at.TAG_ANCHOR] = key[table.GROUP], key[table.ID], newest
+        tag[at.TAG_CAMERA], tag[at.TAG_CAMERAS] = frame_cameras[key[table.FRAME]], tracks[n, table.CAMERAS]
+        tag[at.TAG_STRIKES] = tag[at.TAG_UNSEEN] = 0
         solve = inverse((vec(rows[0], 0), vec(rows[1], 0), vec(rows[2], 0)))
         residual = (rows[0, seen.RESIDUAL], rows[1, seen.RESIDUAL], rows[2, seen.RESIDUAL])
-        to_anchor(features[n], clone, landmarks[n])
-        put_vec(landmarks[n], 0, add(vec(features[n], 0), apply(solve, residual)))
+        to_anchor(features[n], clones[newest], landmarks[count])
+        put_vec(landmarks[count], 0, add(vec(features[n], 0), apply(solve, residual)))
         J, noise = np.zeros((3, width)), np.zeros((3, 3))
         for i in range(3):
             for k in range(3):
                 axpy(-solve[i][k], rows[k, seen.STATE :], J[i])
         add_block(noise, 0, 0, matmul(solve, transpose(solve)), 1.0)
+        size = cameras_at + width + at.E_LANDMARK * count
         assign(P, size, size, J, columns, noise)
-        size += at.E_LANDMARK
-    return size
+        count += 1
+    return count
 
 
 def leave_oldest_clone(state: State, kept: Integers) -> None:
     """Anchor in the newest clone those of the listed landmarks that are anchored in the oldest."""
-    moving, covariance = kept[state.tags[kept, at.TAG_ANCHOR] == 0], state.covariance
-    if len(moving):
-        newest = state.clone_count - 1
-        places = (covariance.clone(0), covariance.clone(newest), covariance.cameras_at, covariance.landmarks_at)
-        old, new = state.clones[0], state.clones[newest]
-        _move_anchors(
-            state.landmarks, state.tags, moving, old, new, state.cameras, covariance.P, covariance.size, places
-        )
-        state.tags[moving, at.TAG_ANCHOR] = newest
+    newest, covariance = state.clone_count - 1, state.covariance
+    places = (covariance.clone(0), covariance.clone(newest), covariance.cameras_at, covariance.landmarks_at)
+    _move_anchors(
+        state.landmarks, state.tags, kept, state.clones, newest, state.cameras, covariance.P, covariance.size, places
+    )
 
 
 @helper
@@ -127,19 +148,24 @@ def change_anchor(landmark: Array, old: Array, new: Array, camera: Array) -> Arr
 def _move_anchors(
     landmarks: Array,
     tags: Integers,
-    moving: Integers,
-    old: Array,
-    new: Array,
+    kept: Integers,
+    clones: Array,
+    newest: int,
     cameras: Array,
     P: Array,
     size: int,
     places: tuple[int, int, int, int],
 ) -> None:
     columns, noise = np.empty(_OWN + at.E_LANDMARK, np.int64), np.zeros((3, 3))
-    for index in moving:
+    for index in kept:
+        if tags[index, at.TAG_ANCHOR] > 0:
+            continue
+        tags[index, at.TAG_ANCHOR] = newest
         camera, own_at = tags[index, at.TAG_CAMERA], places[3] + at.E_LANDMARK * index
         for k in range(_CAMERA):
             columns[k] = places[k // at.E_CLONE] + k % at.E_CLONE
         for k in range(_CAMERA, len(columns)):
             columns[k] = places[2] + at.E_CAMERA * camera + k - _CAMERA if k < _OWN else own_at + k - _OWN
-        assign(P, size, own_at, change_anchor(landmarks[index], old, new, cameras[camera]), columns, noise)
+        assign(
+            P, size, own_at, change_anchor(landmarks[index], clones[0], clones[newest], cameras[camera]), columns, noise
+        )

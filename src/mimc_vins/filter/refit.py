@@ -14,8 +14,8 @@ from mimc_vins.filter.estimator import Estimator
 from mimc_vins.filter.frame_poses import frame_poses
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.linearisation import linearise
+from mimc_vins.filter.selection import evenly
 from mimc_vins.filter.tracks import TrackTable
-from mimc_vins.filter.visual import evenly
 from mimc_vins.geometry.small import Array
 
 # How far a knock may move a camera's rotation, position and time offset.

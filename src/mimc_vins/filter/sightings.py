@@ -26,7 +26,7 @@ from mimc_vins.geometry.small import (
     sub,
     vec,
 )
-from mimc_vins.jit import helper
+from mimc_vins.jit import helper, inlined
 
 # A sighting's row: the camera's and the body's world poses when its pixel row was exposed, that time from the
 # frame's middle, the pixel, and the inverse of its noise.
@@ -35,7 +35,7 @@ BODY_R, BODY_P, DELAY, U, V, WEIGHT, FRAME, CAMERA, ROW = 12, 21, 24, 25, 26, 27
 RESIDUAL, STATE = 3, 4
 
 
-@helper
+@inlined
 def place(sighting: Array, frame: int, u: float, v: float, poses: FramePoses, cameras: Array) -> None:
     """Fill in a sighting of pixel (u, v) in a frame."""
     pose, camera = poses.rows[frame], cameras[poses.cameras[frame]]
@@ -51,14 +51,14 @@ def place(sighting: Array, frame: int, u: float, v: float, poses: FramePoses, ca
     sighting[FRAME], sighting[CAMERA] = frame, poses.cameras[frame]
 
 
-@helper
+@inlined
 def ray(feature: Array, origin: Vec3) -> Vec3:
     """From a point to the feature, times rho. It stays finite however far the feature is."""
     direction = apply_transposed(mat(feature, at.FEATURE_VIEW), (feature[0], feature[1], 1.0))
     return step(direction, sub(vec(feature, at.FEATURE_CENTRE), origin), feature[at.FEATURE_RHO])
 
 
-@helper
+@inlined
 def predict(
     sighting: Array, feature: Array, cameras: Array, J_lens: Array
 ) -> tuple[bool, tuple[float, float], tuple[Vec3, Vec3]]:
@@ -70,14 +70,14 @@ def predict(
     return valid, residuals, (apply(R, scale(du, weight)), apply(R, scale(dv, weight)))
 
 
-@helper
+@inlined
 def by_feature(gradient: Vec3, sighting: Array, feature: Array) -> Vec3:
     """A gradient by the ray as one by alpha, beta and rho."""
     view, baseline = mat(feature, at.FEATURE_VIEW), sub(vec(feature, at.FEATURE_CENTRE), vec(sighting, at.P))
     return (dot(gradient, view[0]), dot(gradient, view[1]), dot(gradient, baseline))
 
 
-@helper
+@inlined
 def carry(
     row: Array, clone_at: int, camera_at: int, gradient: Vec3, arm: Vec3, rho: float, clone: Array, camera: Array
 ) -> None:

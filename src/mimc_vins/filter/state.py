@@ -51,7 +51,7 @@ class State:
         return self.clone_count == len(self.clones)
 
     def update(self, rows: Rows, hold_cameras: bool = False) -> float:
-        """Apply a Kalman update. Returns the rows' squared Mahalanobis distance: infinity if it had to be left out.
+        """Apply a Kalman update. Returns the rows' squared Mahalanobis distance: infinity if it failed.
 
         Held cameras' calibration still counts as uncertain, but learns nothing: Schmidt's form of the update.
         """

@@ -28,14 +28,17 @@ class TrackTable:
 
     def add(self, frames: list[Frame]) -> None:
         """Take in frames that are newer than all held, and drop what was spent or has expired."""
-        cameras = np.array([frame.camera for frame in frames], np.int64)
-        held = len(self.frame_stamps) - self._expired
-        frame_of = np.repeat(np.arange(len(frames)), [len(frame.ids) for frame in frames])
-        ids = np.concatenate([self.keys[:0, ID], *(frame.ids for frame in frames)])
+        held, groups = len(self.frame_stamps) - self._expired, self._groups.tolist()
+        ids = np.concatenate([self.frame_cameras[:0], *(frame.ids for frame in frames)])
         uv = np.concatenate([self.uv[:0], *(frame.uv for frame in frames)])
-        groups = self._groups[cameras[frame_of]]
-        keys = np.column_stack([groups, ids, frame_of + held])
-        self.keys, self.uv = _merge(self.keys, self.uv, self.spent, self._expired, keys, uv, np.lexsort((ids, groups)))
+        keys, first = np.empty((len(ids), 3), np.int64), 0
+        keys[:, ID] = ids
+        for number, frame in enumerate(frames, held):
+            keys[first : first + len(frame.ids), ::FRAME] = groups[frame.camera], number
+            first += len(frame.ids)
+        order = np.lexsort((ids, keys[:, GROUP]))
+        self.keys, self.uv = _merge(self.keys, self.uv, self.spent, self._expired, keys, uv, order)
+        cameras = np.array([frame.camera for frame in frames], np.int64)
         self.spent = np.zeros(len(self.keys), np.bool_)
         self.frame_cameras = np.concatenate([self.frame_cameras[self._expired :], cameras])
         self.frame_stamps = np.concatenate([self.frame_stamps[self._expired :], [frame.stamp for frame in frames]])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.geometry.distortion import OMNI, profile, radial_tangential
 from mimc_vins.geometry.small import ZERO, Array, Vec3, norm, put_vec, scale, step, vec
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, inlined, kernel
 
 # Each model's coefficients, in the order of the models' codes.
 COEFFICIENTS = {
@@ -71,7 +71,7 @@ class Lens:
         return unproject_all(self.code, self.values, np.array(uv, np.float64, order="C").reshape(-1, 2))
 
 
-@helper
+@inlined
 def project(model: int, lens: Array, point: Vec3, J_lens: Array) -> Projection:
     """Whether a point has a pixel, its u and v, and their gradients by the point.
 
@@ -86,7 +86,7 @@ def project(model: int, lens: Array, point: Vec3, J_lens: Array) -> Projection:
     return valid, lens[0] * x + lens[2], lens[1] * y + lens[3], scale(dx, lens[0]), scale(dy, lens[1])
 
 
-@helper
+@inlined
 def _through_plane(model: int, lens: Array, point: Vec3, J_lens: Array) -> Projection:
     """A perspective division, from xi behind the unit sphere's centre, then radial-tangential distortion."""
     xi, length, first = (lens[4], norm(point), 5) if model == OMNI else (0.0, 1.0, 4)
@@ -100,7 +100,10 @@ def _through_plane(model: int, lens: Array, point: Vec3, J_lens: Array) -> Proje
     J_lens[0, 4], J_lens[1, 4] = -lens[0] * outward_x * length * w, -lens[1] * outward_y * length * w
     for k in range(4):
         J_lens[0, first + k], J_lens[1, first + k] = lens[0] * x_by[k], lens[1] * y_by[k]
-    dx, dy = step((J[0] * w, J[1] * w, 0.0), by_depth, -outward_x), step((J[2] * w, J[3] * w, 0.0), by_depth, -outward_y)
+    dx, dy = (
+        step((J[0] * w, J[1] * w, 0.0), by_depth, -outward_x),
+        step((J[2] * w, J[3] * w, 0.0), by_depth, -outward_y),
+    )
     return valid, moved[0], moved[1], dx, dy
 
 

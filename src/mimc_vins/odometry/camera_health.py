@@ -137,7 +137,11 @@ class CameraHealth:
                 return False
         self._fresh = t
         # Noise on a blank gives features too, but none that last.
-        if last and len(set(frame.ids[:40].tolist()).intersection(last.ids.tolist())) >= LEAST_FEATURES:
+        if (
+            last
+            and self._rich < t
+            and len(set(frame.ids[:40].tolist()).intersection(last.ids.tolist())) >= LEAST_FEATURES
+        ):
             self._rich = t
         return True
 

@@ -5,13 +5,15 @@ from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mimc_vins.filter.inputs import LONGEST_GAP, Frame, ImuHistory
+from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Image, ImuSamples, Tracks
-from mimc_vins.odometry.ordering import NEVER, Ordering
+from mimc_vins.odometry.ordering import NEVER, Ordering, gap_range
 from mimc_vins.odometry.screening import CAUSES, SOUND, Screen
 from mimc_vins.odometry.tracker_thread import Hint, Tracked, TrackerThread
 from mimc_vins.rig import Camera, Imu
@@ -22,20 +24,32 @@ LEAST_SILENCE, SILENT_PERIODS = 0.5, 4.0
 LEAST_PERIOD = 0.0045  # s between one camera's images
 
 
+@dataclass
+class Timeline:
+    """Body times that all feeds share."""
+
+    origin_ns: int = 0
+    """From when seconds are counted: the earliest measurement's time."""
+    waited_ns: int = NEVER
+    """Nothing more is expected up to this."""
+
+
 class Feed(ABC):
     """Times without a unit are seconds from the origin, in the sensor's own clock."""
 
-    def __init__(self, name: str, offset_s: float) -> None:
+    def __init__(self, name: str, offset_s: float, timeline: Timeline) -> None:
         self.name = name
         self.offset_ns = round(offset_s * 1e9)
         self.ordering = Ordering()
-        self.origin_ns = 0
+        self.timeline = timeline
         self.skipped: Counter[str] = Counter()
-        self.waited_ns = NEVER
-        """Nothing more is expected that is stamped up to this."""
         self.latest = -offset_s
         """The newest stamp handed on, or else the origin."""
         self._silences: deque[tuple[float, float]] = deque(maxlen=64)
+
+    @property
+    def waited_ns(self) -> int:
+        return max(NEVER, min(self.timeline.waited_ns - self.offset_ns, 2**63 - 1))
 
     @property
     @abstractmethod
@@ -52,20 +66,21 @@ class Feed(ABC):
 
     def is_complete(self, t: float, patience: float = 0.0) -> bool:
         """Whether all measurements up to t are in: a later one is, or none came for `patience` more seconds."""
-        if self.latest < t:
-            self.release()
-        settled = (max(self.ordering.released_ns, self.waited_ns) - self.origin_ns) * 1e-9
+        if self.latest >= t:
+            return True
+        self.release()
+        settled = (max(self.ordering.released_ns, self.waited_ns) - self.timeline.origin_ns) * 1e-9
         return self.latest >= t or settled >= t + patience
 
     def was_silent(self, t: float) -> bool:
         """Whether the sensor had timed out at a time up to which it is complete."""
-        return t > self.latest + self.timeout or any(begin < t < end for begin, end in self._silences)
+        return t > self.latest + self.timeout or (bool(self._silences) and any(a < t < b for a, b in self._silences))
 
     def heard_after(self, t: float) -> float:
         """The body time at which the first silence that lasts past a body time ends, or else the wait for it does."""
         offset = self.offset_ns * 1e-9
         ends = [end for _, end in self._silences if end + offset > t]
-        return offset + (ends[0] if ends else max(self.latest, (self.waited_ns - self.origin_ns) * 1e-9))
+        return offset + (ends[0] if ends else max(self.latest, (self.waited_ns - self.timeline.origin_ns) * 1e-9))
 
     def warnings(self) -> Counter[str]:
         """What was left out, by cause."""
@@ -81,8 +96,8 @@ class Feed(ABC):
 
 
 class ImuFeed(Feed):
-    def __init__(self, imu: Imu, history: ImuHistory) -> None:
-        super().__init__(imu.name, imu.time_offset_s)
+    def __init__(self, imu: Imu, history: ImuHistory, timeline: Timeline) -> None:
+        super().__init__(imu.name, imu.time_offset_s, timeline)
         self.history = history
         self._screen = Screen()
         self._rejected: deque[tuple[float, int]] = deque(maxlen=100_000)
@@ -92,12 +107,18 @@ class ImuFeed(Feed):
         return LONGEST_GAP
 
     def add(self, measurement: ImuSamples) -> None:
-        self.ordering.add(measurement.t_ns, np.concatenate([measurement.gyro, measurement.accel], axis=1))
+        stamps, readings = measurement.t_ns, np.concatenate([measurement.gyro, measurement.accel], axis=1)
+        if self.ordering.lets_pass(stamps.item(0), stamps.item(-1), len(stamps), gap_range(stamps)):
+            self._hand_on(stamps, readings)
+        else:
+            self.ordering.add(stamps, readings)
 
     def release(self) -> None:
-        if not (released := self.ordering.release(self.waited_ns)):
-            return
-        times, readings = (released[0] - self.origin_ns).astype(np.float64) * 1e-9, released[1]
+        if released := self.ordering.release(self.waited_ns):
+            self._hand_on(*released)
+
+    def _hand_on(self, stamps: Integers, readings: Array) -> None:
+        times: Array = np.multiply(stamps - self.timeline.origin_ns, 1e-9)
         if (verdicts := self._screen.verdicts(readings)) is not None:
             sound = verdicts == SOUND
             self._rejected.extend(zip(times[~sound].tolist(), verdicts[~sound].tolist(), strict=True))
@@ -122,8 +143,10 @@ class ImuFeed(Feed):
 class CameraFeed(Feed):
     """Images go to the camera's own tracking thread. Tracks made elsewhere pass straight through."""
 
-    def __init__(self, index: int, camera: Camera, settings: TrackerSettings, frames: deque[Frame]) -> None:
-        super().__init__(camera.name, camera.time_offset_s)
+    def __init__(
+        self, index: int, camera: Camera, settings: TrackerSettings, frames: deque[Frame], timeline: Timeline
+    ) -> None:
+        super().__init__(camera.name, camera.time_offset_s, timeline)
         self.index, self.camera, self.frames = index, camera, frames
         self.shift = camera.time_offset_s + 0.5 * camera.readout_s
         """From a stamp to the body time of the middle row, by the rig file."""
@@ -140,6 +163,11 @@ class CameraFeed(Feed):
         return self._pace.timeout
 
     @property
+    def has_waiting(self) -> bool:
+        """Whether any frame has yet to be put in order, or handed to the tracker."""
+        return self.ordering.holds or bool(self._ordered)
+
+    @property
     def backlog(self) -> int:
         """Frames that wait for their turn in the filter."""
         return len(self._tracking)
@@ -148,16 +176,22 @@ class CameraFeed(Feed):
         if isinstance(measurement, Image) and not callable(measurement.pixels):
             # A copy, so that the caller may reuse its buffer while the image waits for its turn.
             measurement = Image(measurement.sensor, measurement.t_ns, np.array(measurement.pixels))
-        self.ordering.add(np.array([measurement.t_ns]), np.array([measurement], object))
+        if self.ordering.lets_pass(measurement.t_ns, measurement.t_ns):
+            self._hand_on(measurement)
+        else:
+            self.ordering.add(np.array([measurement.t_ns]), np.array([measurement], object))
 
     def release(self) -> None:
         if released := self.ordering.release(self.waited_ns):
             for measurement in released[1]:
-                stamp = (measurement.t_ns - self.origin_ns) * 1e-9
-                self._heard(stamp, stamp)
-                self._pace.add(stamp)
-                self.upcoming.append(stamp)
-                self._ordered.append((stamp, measurement))
+                self._hand_on(measurement)
+
+    def _hand_on(self, measurement: Image | Tracks) -> None:
+        stamp = (measurement.t_ns - self.timeline.origin_ns) * 1e-9
+        self._heard(stamp, stamp)
+        self._pace.add(stamp)
+        self.upcoming.append(stamp)
+        self._ordered.append((stamp, measurement))
 
     def track(self, hint_for: Callable[["CameraFeed", float, float], Hint | None]) -> None:
         """Hand the tracker each image whose hint is settled."""

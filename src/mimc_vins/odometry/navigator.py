@@ -6,8 +6,9 @@ import numpy as np
 
 from mimc_vins.errors import InputError
 from mimc_vins.filter.calibration import refined_rig
-from mimc_vins.filter.estimator import Estimator, Pose, Start
+from mimc_vins.filter.estimator import Estimator, Start
 from mimc_vins.filter.inputs import Inputs
+from mimc_vins.filter.prediction import Pose, is_sound
 from mimc_vins.measurements import Estimate, Event, InertialState, Status
 from mimc_vins.odometry import probation
 from mimc_vins.odometry.recovery import Checkpoint, Recovery
@@ -68,7 +69,7 @@ class Navigator:
         """The pose to publish, unless it shows that the filter has broken."""
         supervisor, state = self.supervisor, self.estimator.state
         pose = self.estimator.pose(t)
-        if not (_is_positive(pose.covariance) and math.isfinite(pose.R.sum() + pose.p.sum() + pose.v.sum())):
+        if not is_sound(pose):
             self._lose("Its covariance broke.")
             return None
         if supervisor.rival:  # Either copy may be the right one.
@@ -76,7 +77,7 @@ class Navigator:
             turn = pose.R.T @ other.R
             gap = np.r_[0.5 * (turn - turn.T)[(2, 0, 1), (1, 2, 0)], other.p - pose.p]
             pose = pose._replace(covariance=pose.covariance + 0.5 * np.nan_to_num(np.outer(gap, gap)))
-        if self._checkpoint is None or not supervisor.is_doubted:
+        if self._checkpoint is None or (t == self._last_clone and not supervisor.is_doubted):
             self._checkpoint = Checkpoint(t, pose, state.imus.copy(), state.cameras.copy())
         settled = state.clone_count >= self.settings.filter.clones
         self.status = "starting" if not settled else "tracking" if supervisor.is_whole else "degraded"
@@ -131,10 +132,3 @@ class Navigator:
                 ledger.tell(sensor, "rejoined", "Its stamps are shifted back in line.")
         events, ledger.events = [Event(t_ns, *entry) for entry in ledger.events], []
         return events
-
-
-def _is_positive(covariance: np.ndarray) -> bool:
-    try:
-        return math.isfinite(np.linalg.cholesky(covariance).sum())
-    except np.linalg.LinAlgError:
-        return False

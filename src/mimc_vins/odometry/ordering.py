@@ -1,5 +1,6 @@
 """Puts one sensor's measurements in time order, holding back only while an earlier one may still come."""
 
+import statistics
 from collections import deque
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.geometry.small import Integers
+from mimc_vins.jit import kernel
 
 NEVER = -(2**63)
 
@@ -25,56 +27,59 @@ class Ordering:
         self.repeated = self.late = 0
         self._stamps: list[Integers] = []
         self._rows: list[NDArray[Any]] = []
-        self._recent: deque[int] = deque(maxlen=15)
-        self._releases = 0
+        self.holds = False
+        self._gaps: deque[float] = deque(maxlen=15)
 
     @property
     def earliest_ns(self) -> int | None:
         """The earliest stamp that is held back."""
         return min((int(stamps.min()) for stamps in self._stamps), default=None)
 
+    def lets_pass(self, first_ns: int, last_ns: int, count: int = 1, gaps_ns: tuple[int, int] = (1, 0)) -> bool:
+        """The usual case, quickly: take as released some stamps that are in line, given their least and most gaps."""
+        usual = 1.5 * self.period_ns
+        if self.holds or not (0 < first_ns - self.released_ns <= usual and gaps_ns[0] > 0 and gaps_ns[1] <= usual):
+            return False
+        self.period_ns += 0.05 * ((last_ns - self.released_ns) / count - self.period_ns)
+        self.released_ns = last_ns
+        return True
+
     def add(self, stamps: Integers, rows: NDArray[Any]) -> None:
         if len(stamps):
             self._stamps.append(stamps)
             self._rows.append(rows)
+            self.holds = True
 
     def release(self, waited_ns: int) -> tuple[Integers, NDArray[Any]] | None:
         """What can be handed on, given that nothing stamped up to `waited_ns` is still expected."""
-        if not self._stamps:
+        if not self.holds:
             return None
-        stamps, rows = np.concatenate(self._stamps), np.concatenate(self._rows)
-        gaps = stamps[1:] - stamps[:-1]
-        if stamps[0] <= self.released_ns or (len(gaps) and gaps.min() <= 0):
-            stamps, rows = self._sorted(stamps, rows)
-            gaps = stamps[1:] - stamps[:-1]
-        count = self._releasable(stamps, gaps, waited_ns) if len(stamps) else 0
-        self._stamps, self._rows = [], []
+        given = np.concatenate(self._stamps)
+        stamps, first = np.unique(given, return_index=True)
+        fresh = stamps > self.released_ns
+        late = int(np.count_nonzero(stamps < self.released_ns))
+        self.late += late
+        self.repeated += len(given) - int(fresh.sum()) - late
+        stamps, rows = stamps[fresh], np.concatenate(self._rows)[first[fresh]]
+        gaps = np.diff(stamps, prepend=self.released_ns).astype(np.float64)
+        gaps[: int(self.released_ns == NEVER)] = np.inf
+        holes = np.flatnonzero((gaps > 1.5 * self.period_ns) & (stamps > waited_ns))
+        count = int(holes[0]) if len(holes) else len(stamps)
+        self._stamps, self._rows, self.holds = [], [], False
         self.add(stamps[count:], rows[count:])
         if not count:
             return None
-        self._learn_pace(stamps[:count])
+        self._gaps.extend(gaps[int(self.released_ns == NEVER) : count][-15:].tolist())
+        self.released_ns = int(stamps[count - 1])
+        if len(self._gaps) >= 3:
+            self.period_ns = statistics.median(self._gaps)
         return stamps[:count], rows[:count]
 
-    def _sorted(self, stamps: Integers, rows: NDArray[Any]) -> tuple[Integers, NDArray[Any]]:
-        unique, first = np.unique(stamps, return_index=True)
-        fresh = unique > self.released_ns
-        late = int(np.count_nonzero(~fresh & ~np.isin(unique, self._recent)))
-        self.late += late
-        self.repeated += len(stamps) - int(fresh.sum()) - late
-        return unique[fresh], rows[first[fresh]]
 
-    def _releasable(self, stamps: Integers, gaps: Integers, waited_ns: int) -> int:
-        usual = 1.5 * self.period_ns
-        if stamps[0] > waited_ns and int(stamps[0]) - self.released_ns > usual:
-            return 0
-        if not len(gaps) or gaps.max() <= usual:
-            return len(stamps)
-        holes = np.flatnonzero((gaps > usual) & (stamps[1:] > waited_ns))
-        return int(holes[0]) + 1 if len(holes) else len(stamps)
-
-    def _learn_pace(self, stamps: Integers) -> None:
-        self._recent.extend(stamps[-15:].tolist())
-        self.released_ns = self._recent[-1]
-        self._releases += 1
-        if len(self._recent) >= 4 and (self._releases < 16 or self._releases % 16 == 0):
-            self.period_ns = float(np.median(np.diff(self._recent)))
+@kernel
+def gap_range(stamps: Integers) -> tuple[int, int]:
+    """The least and the most by which stamps rise, for `Ordering.lets_pass`."""
+    least, most = 1, 0
+    for k in range(1, len(stamps)):
+        least, most = min(least, stamps[k] - stamps[k - 1]), max(most, stamps[k] - stamps[k - 1])
+    return least, most

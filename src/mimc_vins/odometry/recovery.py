@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.filter import layout as at
-from mimc_vins.filter.estimator import Pose, Start
+from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import ImuHistory
+from mimc_vins.filter.prediction import Pose
 from mimc_vins.filter.propagation import turn_between
 from mimc_vins.geometry import so3
 from mimc_vins.geometry.small import Array

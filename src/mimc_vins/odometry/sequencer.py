@@ -13,7 +13,7 @@ from mimc_vins.filter.state import State
 from mimc_vins.filter.visual import TOLERANCE
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
 from mimc_vins.odometry.clocks import Clocks
-from mimc_vins.odometry.feeds import LEAST_PERIOD, CameraFeed, Feed, ImuFeed
+from mimc_vins.odometry.feeds import LEAST_PERIOD, CameraFeed, Feed, ImuFeed, Timeline
 from mimc_vins.odometry.hints import LONGEST_SEEDED, OLDEST_PARTNER, Hints
 from mimc_vins.odometry.overlaps import Overlaps
 from mimc_vins.rig import Rig
@@ -29,17 +29,16 @@ TAIL = 0.5  # s at a recording's end, in which its sensors stop one by one
 
 class Sequencer:
     def __init__(self, rig: Rig, settings: Settings, inputs: Inputs) -> None:
-        self.rig = rig
-        self.imus = [ImuFeed(imu, history) for imu, history in zip(rig.imus, inputs.imus, strict=True)]
+        timeline = self._timeline = Timeline()
+        self.imus = [ImuFeed(imu, history, timeline) for imu, history in zip(rig.imus, inputs.imus, strict=True)]
         self.cameras = [
-            CameraFeed(index, camera, settings.tracker, inputs.frames[index])
+            CameraFeed(index, camera, settings.tracker, inputs.frames[index], timeline)
             for index, camera in enumerate(rig.cameras)
         ]
         self.feeds: dict[str, Feed] = {feed.name: feed for feed in (*self.imus, *self.cameras)}
         self.overlaps = Overlaps(rig, inputs)
         self._hints = Hints(rig, self.imus, self.cameras, self.overlaps.pairs, self._is_absent)
-        self.origin_ns: int | None = None
-        """The body time from which seconds are counted: that of the earliest measurement."""
+        self._begun = False
         self.t = -SHORTEST_STEP
         """The last step's time."""
         self.absent: set[str] = set()
@@ -47,6 +46,7 @@ class Sequencer:
         self.ended = False
         self._delay_s = settings.timing.max_delay_s
         self.clocks = Clocks({name: feed.offset_ns for name, feed in self.feeds.items()}, round(self._delay_s * 1e9))
+        self._next_absent: set[str] | None = None
         self._planned: tuple[float, set[str]] | None = None
 
     def add(self, measurement: Measurement) -> None:
@@ -67,10 +67,10 @@ class Sequencer:
         self._wait_no_longer(2**63 - 1)
 
     def seconds(self, t_ns: int) -> float:
-        return (t_ns - (self.origin_ns or 0)) * 1e-9
+        return (t_ns - self._timeline.origin_ns) * 1e-9
 
     def nanoseconds(self, t: float) -> int:
-        return (self.origin_ns or 0) + round(t * 1e9)
+        return self._timeline.origin_ns + round(t * 1e9)
 
     def is_tail(self, t: float) -> bool:
         return self.ended and t > self.seconds(self.clocks.last_ns) - TAIL
@@ -83,15 +83,16 @@ class Sequencer:
 
     def next_step(self, state: State) -> float | None:
         """Take the next step's time, with its measurements in the inputs. None if they have not all arrived."""
-        if self.origin_ns is None:
+        if not self._begun:
             return None
         for camera in self.cameras:
-            camera.release()
-            camera.track(self._hints.settle)
+            if camera.has_waiting:
+                camera.release()
+                camera.track(self._hints.settle)
         self._planned = self._planned or self._plan(state)
         if self._planned is None or not self._gather(state, *self._planned):
             return None
-        (self.t, self.absent), self._planned = self._planned, None
+        (self.t, self.absent), self._planned, self._next_absent = self._planned, None, None
         for camera, row in zip(self.cameras, state.cameras, strict=True):
             until = self.t + SHORTEST_STEP - middle_time(row, 0.0)
             while camera.upcoming and camera.upcoming[0] < until:
@@ -118,16 +119,14 @@ class Sequencer:
             camera.tracker.close()
 
     def _wait_no_longer(self, body_ns: int) -> None:
-        feeds = self.feeds.values()
-        if self.origin_ns is None:
-            held = [ns + feed.offset_ns for feed in feeds if (ns := feed.ordering.earliest_ns) is not None]
+        if not self._begun:
+            held = [
+                ns + feed.offset_ns for feed in self.feeds.values() if (ns := feed.ordering.earliest_ns) is not None
+            ]
             if not held or min(held) > body_ns:
                 return
-            self.origin_ns = min(held)
-            for feed in feeds:
-                feed.origin_ns = self.origin_ns
-        for feed in feeds:
-            feed.waited_ns = min(body_ns - feed.offset_ns, 2**63 - 1)
+            self._timeline.origin_ns, self._begun = min(held), True
+        self._timeline.waited_ns = body_ns
 
     def _is_absent(self, feed: Feed, t: float) -> bool | None:
         """Whether a sensor is not to be waited for after the body time t. None while that cannot be told.
@@ -141,13 +140,15 @@ class Sequencer:
 
     def _plan(self, state: State) -> tuple[float, set[str]] | None:
         """The base camera's next image. If it has none soon, the next camera stands in, and after all a fixed pace."""
-        absent = {name: self._is_absent(feed, self.t) for name, feed in self.feeds.items()}
-        if None in absent.values():
-            return None
-        names, horizon = {name for name in absent if absent[name]}, self.t + LONGEST_STEP
+        if self._next_absent is None:
+            absent = {name: self._is_absent(feed, self.t) for name, feed in self.feeds.items()}
+            if None in absent.values():
+                return None
+            self._next_absent = {name for name in absent if absent[name]}
+        names, horizon = self._next_absent, self.t + LONGEST_STEP
         for camera, row in zip(self.cameras, state.cameras, strict=True):
             if camera.name not in names:
-                shift = float(middle_time(row, 0.0))
+                shift = middle_time(row, 0.0)
                 stamp = next((stamp for stamp in camera.upcoming if stamp + shift >= self.t + SHORTEST_STEP), None)
                 if stamp is not None and stamp + shift <= horizon:
                     return stamp + shift, names
@@ -160,8 +161,8 @@ class Sequencer:
 
     def _gather(self, state: State, t: float, absent: set[str]) -> bool:
         ahead = t + reach(state)
-        for imu, row in zip(self.imus, state.imus, strict=True):
-            if not imu.is_complete(ahead - row[at.IMU_OFFSET], LONGEST_GAP) and imu.name not in absent:
+        for imu, offset in zip(self.imus, state.imus[:, at.IMU_OFFSET].tolist(), strict=True):
+            if not imu.is_complete(ahead - offset, LONGEST_GAP) and imu.name not in absent:
                 return False
         wait = self.ended or any(camera.backlog > BACKLOG for camera in self.cameras)
         for camera, row in zip(self.cameras, state.cameras, strict=True):

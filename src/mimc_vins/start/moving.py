@@ -19,8 +19,8 @@ from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.linearisation import linearise
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.rigid_body import body_pose
+from mimc_vins.filter.selection import evenly
 from mimc_vins.filter.tracks import TrackTable
-from mimc_vins.filter.visual import evenly
 from mimc_vins.geometry import so3
 from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.rig import Rig
