@@ -9,7 +9,7 @@ scenario:
   features: 25
   readouts_s: [0.010, 0.015, 0.020]
 settings:
-  filter: {clones: 10, landmarks: 0, clone_rate_hz: 12, gyro_bias_sigma: 0.01, accel_bias_sigma: 0.01}
+  filter: {clones: 10, landmarks: 0, gyro_bias_sigma: 0.01, accel_bias_sigma: 0.01}
   calibration: {readout_sigma: 0.003}
 rows:
   - {cameras: 1, reference: [1.091, 0.982]}

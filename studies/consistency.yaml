@@ -8,7 +8,7 @@ scenario:
   readouts_s: [0.010, 0.015, 0.020]
   zero_readouts: true
 settings:
-  filter: {clones: 10, landmarks: 0, clone_rate_hz: 12, gyro_bias_sigma: 0.01, accel_bias_sigma: 0.01}
+  filter: {clones: 10, landmarks: 0, gyro_bias_sigma: 0.01, accel_bias_sigma: 0.01}
   calibration: {readout_sigma: 0.015}
 rows:
   - {imus: 3, cameras: 3}

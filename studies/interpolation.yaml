@@ -9,7 +9,7 @@ scenario:
   cameras: 6
   camera_rates_hz: [5, 11, 13, 23, 18, 22]
 settings:
-  filter: {clones: 10, landmarks: 0, clone_rate_hz: 12, gyro_bias_sigma: 0.01, accel_bias_sigma: 0.01}
+  filter: {clones: 10, landmarks: 0, gyro_bias_sigma: 0.01, accel_bias_sigma: 0.01}
   calibration: {readout_sigma: 0.003}
 rows:
   - {filter.interpolation_order: 1, reference: [0.274, 0.180]}

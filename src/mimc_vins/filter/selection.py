@@ -11,7 +11,7 @@ from mimc_vins.filter.covariance import chi_square_limit
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel
 
-LEAST_SIGHTINGS = 3
+LEAST_SIGHTINGS = 3  # Two would hardly add information, and cannot expose a wrong match.
 _UNWANTED = -1
 
 
