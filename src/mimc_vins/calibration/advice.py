@@ -49,4 +49,5 @@ def axis_name(direction: Array) -> str:
 
 def _hidden(covariance: Array, limit: float) -> Array:
     variances, axes = np.linalg.eigh(covariance)
-    return axes.T[variances >= limit**2]
+    # Beside an axis that is far more doubtful than the rest, the rest are not worth naming.
+    return axes.T[variances >= max(limit**2, 0.01 * variances[-1])]

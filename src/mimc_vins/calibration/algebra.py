@@ -32,12 +32,18 @@ def nearest_rotation(products: Array) -> Array:
     return U @ Vt
 
 
-def honest_covariance(information: Array, prior_sigmas: Array, gradients: Array) -> Array:
+def honest_covariance(information: Array, prior_sigmas: Array, gradients: Array, false: Array | None = None) -> Array:
     """The covariance of a fit whose residuals are correlated in time, and hold errors of the model.
 
     `gradients` (n, k) are the cost's, term by term in time order. Their scatter between long blocks gives the sandwich
-    estimate. It is added to the white one, which alone is right where the data says nothing.
+    estimate. It is added to the white one, which alone is right where the data says nothing. `false` is the part of the
+    information that is only noise in the Jacobians.
     """
     white = np.linalg.inv(information + np.diag(prior_sigmas**-2.0))
     sums = np.array([block.sum(axis=0) for block in np.array_split(gradients, _BLOCKS)])
-    return white + white @ sums.T @ sums @ white * _BLOCKS / (_BLOCKS - 1)
+    scatter = white @ sums.T @ sums @ white * _BLOCKS / (_BLOCKS - 1)
+    if false is None:
+        return white + scatter
+    scales = np.outer(prior_sigmas, prior_sigmas)
+    values, vectors = np.linalg.eigh((information - 2.0 * false) * scales)
+    return (vectors / (1.0 + np.maximum(values, 0.0))) @ vectors.T * scales + scatter

@@ -23,7 +23,7 @@ from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera
 
 _NEAR_S, _FAR_S = 0.1, 0.4  # between the frames of a pair, for the search and for the refinement
-_MOST_PAIRS, _TRIAL_PAIRS, _FEWEST_PAIRS = 400, 50, 10
+_MOST_PAIRS, _TRIAL_PAIRS, _FEWEST_PAIRS = 300, 50, 10
 _PRIORS = np.repeat([UNKNOWN_RAD, UNKNOWN_S, 0.1], [3, 1, 3])
 _LONGEST_STEPS = np.repeat([0.4, 0.03, 0.1], [3, 1, 3])
 _TURNING = 0.02  # rad/s
@@ -61,8 +61,11 @@ class CameraTurns:
             self.flow = np.nanmedian(shifts, axis=1) / np.diff(self.far.spans)[:, 0]
         self._trial = self.far.only(slice(None, None, max(1, len(self.far.spans) // _TRIAL_PAIRS)))
 
-    def fit(self, gyro: ImuLog, given_offset_s: float = 0.0) -> Mounting:
-        """The camera in the gyro's frame and clock. Its position is left unknown."""
+    def fit(self, gyro: ImuLog, given_offset_s: float = 0.0, persistent: bool = True) -> Mounting:
+        """The camera in the gyro's frame and clock. Its position is left unknown.
+
+        If `persistent`, a poor fit is tried again from rotations all round.
+        """
         if not self.enough or np.linalg.norm(self.rates.std(axis=0)) < _TURNING:
             return Mounting.unknown()
         attitude = Attitude(gyro)
@@ -71,7 +74,7 @@ class CameraTurns:
         if best is None:
             return Mounting.unknown()
         floor = epipolar.free_noise(self._trial, *plain_turns(self._trial))
-        if best.noise > 1.5 * floor:
+        if persistent and best.noise > 1.5 * floor:
             # Parallax may have outweighed the turning, and misled the proposals' rotations.
             others = [Guess(R, best.state.offset_s) for R in Rotation.create_group("T").as_matrix()]
             best = min(best, self._best(attitude, others) or best, key=lambda fit: fit.noise)
@@ -99,10 +102,10 @@ def refine(pairs: Pairs, attitude: Attitude, state: State, iterations: int, lens
     if len(pairs.spans) < _FEWEST_PAIRS:
         return None
     priors = np.r_[_PRIORS, rough_lens.priors(lens) if lens else []]
-    by_lens, change, weights = lens and rough_lens.slopes(pairs, lens), np.zeros(len(priors) - 7), plain_turns(pairs)[1]
+    change, weights = np.zeros(len(priors) - 7), plain_turns(pairs)[1]
     for _ in range(iterations):
         R, J = predicted_turns(attitude, pairs.spans, state)
-        found = epipolar.evidence(pairs, R, weights, by_lens)
+        found = epipolar.evidence(pairs, R, weights, lens and rough_lens.moved(lens, change))
         information, gradients = _normal_equations(found, J)
         pull = np.r_[np.zeros(4), state.bias, change] / priors**2
         step = -np.linalg.solve(information + np.diag(priors**-2.0), gradients.sum(axis=0) + pull)

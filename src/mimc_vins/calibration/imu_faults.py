@@ -118,7 +118,9 @@ def tilt_faults(log: ImuLog) -> Iterator[Fault]:
         return float(np.sqrt(np.mean((errors - by_bias @ np.linalg.lstsq(by_bias, errors)[0]) ** 2)))
 
     given, reversed_ = misfit(np.ones(3)), [misfit(signs) for signs in 1.0 - 2.0 * np.eye(3)]
-    if given > _LEAST_MISFIT and min(reversed_) < _CLEARLY_BETTER * given:
+    # On a level road only the turns' own accelerations change, and a flip could mimic those.
+    tilting = np.sqrt((turns.R @ means[:, 3:].mean(axis=0)).var(axis=0).mean())
+    if tilting > 0.5 * given and given > _LEAST_MISFIT and min(reversed_) < _CLEARLY_BETTER * given:
         yield Fault(
             log.name,
             "axis flipped",

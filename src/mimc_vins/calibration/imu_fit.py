@@ -19,6 +19,7 @@ from mimc_vins.geometry.small import Array
 _CELL_S = 0.02
 _BAND_HZ = (0.1, 3.0)
 _CELLS_PER_SAMPLE = 0.5 / (_BAND_HZ[1] * _CELL_S)  # In the band, only so many cells make one independent value.
+_SLACK_S = 0.15  # for the offset to move in, without the cells leaving the samples
 _SETTLING_S = 0.4  # beside an end or a gap
 _SEARCH_S, _MOST_SEARCHED = 0.1, 600
 _SHORTEST_S, _LONGEST_S = 2.0, 1000.0
@@ -45,8 +46,8 @@ class RigidPair:
 
     def __init__(self, reference: ImuLog, other: ImuLog, offset_s: float) -> None:
         self.other, self.first_offset_s = other, offset_s
-        begin = max(reference.t[0], other.t[0] + offset_s)
-        end = np.clip(min(reference.t[-1], other.t[-1] + offset_s), begin + _SHORTEST_S, begin + _LONGEST_S)
+        begin = max(reference.t[0], other.t[0] + offset_s) + _SLACK_S
+        end = np.clip(min(reference.t[-1], other.t[-1] + offset_s) - _SLACK_S, begin + _SHORTEST_S, begin + _LONGEST_S)
         self.edges = np.arange(begin, end, _CELL_S)
         before, after = self.edges[:-1] - _SETTLING_S, self.edges[1:] + _SETTLING_S
         self.usable = reference.covers(before, after) & other.covers(before - offset_s, after - offset_s)
@@ -55,15 +56,16 @@ class RigidPair:
         self.lever = _band(skew(_slope(means[:, :3])) + skew(means[:, :3]) @ skew(means[:, :3]))
 
     def turned(self, R: Array, offset_s: float) -> Array:
-        """The other IMU's readings (n, 6), in the reference's axes and clock."""
-        return (_band(self.other.means(self.edges - offset_s)).reshape(-1, 3) @ R.T).reshape(-1, 6)
+        """The other IMU's readings (n, 6), in the reference's axes and clock, before the band-pass."""
+        return (self.other.means(self.edges - offset_s).reshape(-1, 3) @ R.T).reshape(-1, 6)
 
     def linearised(self, R: Array, p: Array, offset_s: float) -> tuple[Array, Array]:
         """Residuals (n, 6), and their Jacobians (n, 6, 7) by the errors of a `Mounting`."""
-        turned = self.turned(R, offset_s)
+        raw = self.turned(R, offset_s)
+        turned = _band(raw)
         residuals = turned - self.reference
         residuals[:, 3:] -= self.lever @ p
-        return residuals, _jacobians(turned, self.lever)
+        return residuals, _jacobians(turned, self.lever, _band(_slope(raw)))
 
     def solve(self) -> Mounting:
         R, p, offset_s = self._first_rotation(), np.zeros(3), self.first_offset_s
@@ -77,16 +79,17 @@ class RigidPair:
             if np.abs(step).max() < 1e-6:
                 break
         # Noise in the Jacobians passes for information, even at rest. The residuals are a sample of that noise.
-        false = _information(_jacobians(residuals, skew(_slope(residuals[:, :3]))), weights)
-        covariance = honest_covariance(_less(information, false), _PRIORS, gradients)
+        slopes = _slope(residuals)
+        false = _information(_jacobians(residuals, skew(slopes[:, :3]), slopes), weights)
+        covariance = honest_covariance(information, _PRIORS, gradients, false)
         misfit, turning = (_rms(values[self.usable, :3]) for values in (residuals, self.reference))
-        turning = max(turning, _rms(self.turned(R, offset_s)[self.usable, :3]))
+        turning = max(turning, _rms((self.reference + residuals)[self.usable, :3]))
         agrees = turning < _TURNING or misfit < _MOST_UNEXPLAINED * turning
         return Mounting(transform(R, p), offset_s, covariance, agrees, misfit)
 
     def _first_rotation(self) -> Array:
         """With turns about one axis only, the accelerometers settle the rotation about it."""
-        own, reference = self.turned(np.eye(3), self.first_offset_s)[self.usable], self.reference[self.usable]
+        own, reference = _band(self.turned(np.eye(3), self.first_offset_s))[self.usable], self.reference[self.usable]
         return nearest_rotation(reference[:, :3].T @ own[:, :3] + 1e-3 * reference[:, 3:].T @ own[:, 3:])
 
     def _weights(self, residuals: Array) -> Array:
@@ -98,23 +101,16 @@ class RigidPair:
         return self.usable[:, None] * robust / (sigmas**2 * _CELLS_PER_SAMPLE)
 
 
-def _jacobians(turned: Array, lever: Array) -> Array:
+def _jacobians(turned: Array, lever: Array, slopes: Array) -> Array:
     J = np.zeros((len(turned), 6, 7))
     J[:, :, :3] = -skew(turned.reshape(-1, 2, 3)).reshape(-1, 6, 3)
     J[:, 3:, 3:6] = -lever
-    J[:, :, 6] = -_slope(turned)
+    J[:, :, 6] = -slopes
     return J
 
 
 def _information(J: Array, weights: Array) -> Array:
     return (J * weights[..., None]).reshape(-1, 7).T @ J.reshape(-1, 7)
-
-
-def _less(information: Array, false: Array) -> Array:
-    """What is left of some information without twice its false part, and never under nothing."""
-    scales = np.outer(_PRIORS, _PRIORS)
-    values, vectors = np.linalg.eigh((information - 2.0 * false) * scales)
-    return (vectors * np.maximum(values, 0.0)) @ vectors.T / scales
 
 
 def _band(values: Array) -> Array:

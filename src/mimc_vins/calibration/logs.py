@@ -36,7 +36,7 @@ class ImuLog:
 
     @property
     def t(self) -> Array:
-        return (self.t_ns - self.origin_ns) * 1e-9
+        return (self.t_ns - self.origin_ns).astype(np.float64) * 1e-9
 
     @property
     def gyro(self) -> Array:
@@ -87,7 +87,7 @@ class CameraLog:
 
     @property
     def t(self) -> Array:
-        return (np.array([frame.t_ns for frame in self.frames], np.int64) - self.origin_ns) * 1e-9
+        return np.array([(frame.t_ns - self.origin_ns) * 1e-9 for frame in self.frames])
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,7 @@ class Comparison:
         self._check_units()
         self._check_liveliness()
         # Cameras come first: only they can tell that the reference gyro is the one at fault.
-        for sensor in (*self.rig.cameras, *self.rig.imus[1:]):
+        for sensor in sorted(self.rig.sensors[1:], key=lambda sensor: isinstance(sensor, Imu)):
             if not (self._is_unusable(self.reference.name) or self._is_unusable(sensor.name)):
                 self._compare(sensor)
         sound = [camera for camera in self.rig.cameras if camera.mounted and not self._is_blamed(camera.name)]
@@ -88,7 +88,7 @@ class Comparison:
 
         reference, given_s = self.imus[self.reference.name], sensor.time_offset_s - self.reference.time_offset_s
         if isinstance(sensor, Camera):
-            return self.turns[sensor.name].fit(signed(reference), given_s)
+            return self.turns[sensor.name].fit(signed(reference), given_s, persistent=not mirrored)
         return fit_imu(reference, signed(self.imus[sensor.name]), given_s)
 
     def _disagreement(self, sensor: Imu | Camera) -> Fault:

@@ -90,6 +90,5 @@ def pose_of(sensor: Imu | Camera) -> Array:
 
 def placed(sensor: Sensor, R_body_sensor: Array, p_body_sensor: Array, offset_s: float) -> Sensor:
     T = invert(transform(R_body_sensor, p_body_sensor))
-    if isinstance(sensor, Imu):
-        return replace(sensor, T_imu_body=T, time_offset_s=offset_s, mounted=True)
-    return replace(sensor, T_cam_body=T, time_offset_s=offset_s, mounted=True)
+    pose: dict[str, Any] = {"T_imu_body" if isinstance(sensor, Imu) else "T_cam_body": T}
+    return replace(sensor, **pose, time_offset_s=offset_s, mounted=True)

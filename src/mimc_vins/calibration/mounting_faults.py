@@ -45,7 +45,7 @@ class Judge:
         self.given = self._relative(pose_of(sensor))
 
     def faults(self) -> Iterator[Fault]:
-        pose = self._rotation_fault() or (self._position_fault() if isinstance(self.sensor, Imu) else None)
+        pose = self._rotation_fault() or self._position_fault()
         time = None if pose and pose.kind == "cameras swapped" else self._time_fault()
         return filter(None, (pose, time))
 
@@ -72,6 +72,8 @@ class Judge:
         return self._fault("rotation", f"{text} Remove the transform, so that it is found anew, or {RECALIBRATE}.")
 
     def _position_fault(self) -> Fault | None:
+        if isinstance(self.sensor, Camera) or not self.found.revealed:
+            return None
         # Inverting a transform leaves its rotation alone if that is a half turn or none.
         poses = {"": self.given} | self._mistaken("negated") | self._mistaken("inverted")
         poses = {cause: T for cause, T in poses.items() if angle_between(T[:3, :3], self.given[:3, :3]) < 0.2}

@@ -25,12 +25,12 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, spans: Array, uv: Array, lens: Lens) -> "Pairs":
         directions = _unprojected(uv, lens)
-        seen = np.isfinite(directions).all(axis=(1, 3))
+        seen = np.isfinite(directions.sum(axis=(1, 3)))
         directions = np.where(seen[:, None, :, None], directions, (0.0, 0.0, 1.0))
         return cls(spans, uv, directions[:, 0], directions[:, 1], seen)
 
     def only(self, which: Flags | slice) -> "Pairs":
-        return Pairs(*(part[which] for part in self))
+        return Pairs(self.spans[which], self.uv[which], self.first[which], self.second[which], self.seen[which])
 
     def through(self, lens: Lens) -> "Pairs":
         """With another lens. A pixel that it does not reach keeps its direction."""
@@ -48,7 +48,7 @@ def frame_pairs(log: CameraLog, camera: Camera, apart_s: float, most: int) -> Pa
     """Pairs spread evenly over a log. Where tracks are too short for `apart_s`, nearer frames are taken."""
     t = log.t
     stride = max(1, round(apart_s / np.median(np.diff(t)))) if len(t) > 1 else 1
-    firsts = np.unique(np.linspace(0, len(t) - stride - 1, most).astype(int)) if len(t) > stride else []
+    firsts = np.unique(np.linspace(0, len(t) - stride - 1, most if len(t) > stride else 0).astype(int))
     spans, uv = np.zeros((len(firsts), 2)), np.full((len(firsts), 2, _MOST_FEATURES, 2), np.nan)
     for row, first in enumerate(firsts):
         for second in dict.fromkeys(first + max(1, stride // share) for share in (1, 2, 4)):
@@ -69,7 +69,7 @@ def plain_turns(pairs: Pairs) -> tuple[Array, Array]:
     for _ in range(3):
         R = nearest_rotation((pairs.first * weights[..., None]).mT @ pairs.second)
         errors = np.linalg.norm(pairs.first - pairs.turned(R), axis=2)
-        usual = np.ma.median(np.ma.array(errors, mask=~pairs.seen), axis=1, keepdims=True).filled(0.0)
+        usual = np.nanmedian(np.where(pairs.seen, errors, np.nan), axis=1, keepdims=True)
         weights = pairs.seen / (1.0 + (errors / (2.5 * usual + 1e-6)) ** 4)
     return R, weights
 

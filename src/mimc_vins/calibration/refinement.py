@@ -7,7 +7,7 @@ import numpy as np
 
 from mimc_vins.calibration.algebra import angle_between
 from mimc_vins.calibration.logs import Logs, Progress
-from mimc_vins.calibration.mounting import Mounting, pose_of
+from mimc_vins.calibration.mounting import REVEALED_RAD, Mounting, pose_of
 from mimc_vins.measurements import Tracks
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.rig import Rig
@@ -16,7 +16,7 @@ from mimc_vins.settings import CalibrationSettings, Settings
 MOST_PASSES = 4
 UNPLACED_M = 0.2
 """The prior on a position that nothing is known of."""
-ROUGH_LENS = {"intrinsics_sigma": 5.0, "distortion_sigma": 0.02}
+ROUGH_LENS = {"intrinsics_sigma": 5.0, "distortion_sigma": 0.02, "readout_sigma": 0.02, "camera_time_sigma": 0.015}
 _SETTLED_M, _SETTLED_RAD = 0.003, 0.001
 # The coarse step is never so far out, so a filter that says otherwise has diverged.
 _DIVERGED_M, _DIVERGED_RAD = 5.0, 0.15
@@ -31,8 +31,9 @@ class Refined(NamedTuple):
 def widened(settings: Settings, rig: Rig, mountings: dict[str, Mounting], lenses: bool) -> Settings:
     """Priors as wide as the coarse step leaves things. One that the user has changed is kept."""
     wide = dict(ROUGH_LENS) if lenses else {}
-    if any(camera.name in mountings for camera in rig.cameras):
+    if found := [mountings[camera.name] for camera in rig.cameras if camera.name in mountings]:
         wide["camera_position_sigma"] = UNPLACED_M
+        wide["camera_rotation_sigma"] = 2.0 * min(REVEALED_RAD, max(one.rotation_sigma for one in found))
     if found := [mountings[imu.name] for imu in rig.imus if imu.name in mountings]:
         wide["imu_position_sigma"] = min(UNPLACED_M, 2.0 * _worst_position_sigma(found))
     given, usual = settings.calibration.model_dump(), CalibrationSettings().model_dump()

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mimc_vins.calibration.pairs import Pairs
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
 
@@ -25,8 +24,11 @@ def moved(lens: Lens, change: Array) -> Lens:
     return replace(lens, intrinsics=intrinsics, distortion=distortion)
 
 
-def slopes(pairs: Pairs, lens: Lens) -> Array:
-    """How both directions move with each of the lens's k values: (2, n, m, 3, k). Differences serve every model."""
-    steps = _STEP * priors(lens)
-    others = (pairs.through(moved(lens, change)) for change in np.diag(steps))
-    return np.stack([(other.first - pairs.first, other.second - pairs.second) for other in others], axis=-1) / steps
+def slopes(directions: Array, lens: Lens) -> Array:
+    """How directions (..., 3) move with each of the lens's k values, while their pixels stay: (..., 3, k).
+
+    Differences serve every model. Where the lens does not reach, they are zero.
+    """
+    steps, uv = _STEP * priors(lens), np.nan_to_num(lens.project(directions))
+    others = np.stack([moved(lens, change).unproject(uv) for change in np.diag(steps)], axis=-1)
+    return np.nan_to_num((others - lens.unproject(uv)[..., None]) / steps).reshape(*directions.shape, -1)

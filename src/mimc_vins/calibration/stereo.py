@@ -86,5 +86,5 @@ def _optical_flow(one: Camera, a: Image, other: Camera, b: Image) -> Array:
         return np.empty((0, 2, 2))
     there, found, _ = cv2.calcOpticalFlowPyrLK(first, second, corners, corners.copy(), maxLevel=4)
     back, returned, _ = cv2.calcOpticalFlowPyrLK(second, first, there, there.copy(), maxLevel=4)
-    sure = (found & returned).ravel().astype(bool) & (np.linalg.norm(back - corners, axis=2).ravel() < 1.0)
+    sure = np.logical_and(found, returned).ravel() & (np.linalg.norm(back - corners, axis=2).ravel() < 1.0)
     return np.concatenate([corners, there], axis=1)[sure].astype(np.float64)
