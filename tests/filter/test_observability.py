@@ -37,13 +37,13 @@ def observability_spectrum(monkeypatch, fej, **scenario):
         J = np.eye(covariance.clones_at)[originals]
         covariance.assign(copies[0], J, 0, np.zeros((len(J), len(J))))
 
-    def recorded_update(state, rows, hold_cameras):
+    def recorded_update(state, rows, held):
         transition = state.covariance.P[:, copies]
         H = rows.H @ transition[rows.first : rows.first + rows.H.shape[1]]
         for k in np.flatnonzero(rows.tail_at >= 0):
             H[k] += rows.tail[k] @ transition[rows.tail_at[k] : rows.tail_at[k] + 3]
         stacked.append(H)
-        return update(state, rows, hold_cameras)
+        return update(state, rows, held)
 
     monkeypatch.setattr(Estimator, "start", start_with_copies)
     monkeypatch.setattr(State, "update", recorded_update)

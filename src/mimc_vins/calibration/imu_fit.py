@@ -7,7 +7,7 @@ Both sides are band-passed. That removes the drifting biases, and the vibration 
 """
 
 import numpy as np
-from scipy import signal
+from scipy import fft, signal
 
 from mimc_vins.calibration.algebra import exp, honest_covariance, nearest_rotation, skew
 from mimc_vins.calibration.logs import ImuLog
@@ -114,12 +114,15 @@ def _information(J: Array, weights: Array) -> Array:
 
 
 def _band(values: Array) -> Array:
-    return signal.sosfiltfilt(signal.butter(2, _BAND_HZ, "bandpass", fs=1 / _CELL_S, output="sos"), values, axis=0)
+    """By the cosine transform. A recursive filter would take the end samples' noise for a step, and ring for seconds."""
+    hz = np.arange(len(values)) / (2 * len(values) * _CELL_S)
+    gains = hz**4 / (hz**4 + _BAND_HZ[0] ** 4) / (1.0 + (hz / _BAND_HZ[1]) ** 4)
+    return fft.idct((fft.dct(values, axis=0).T * gains).T, axis=0)
 
 
 def _slope(values: Array) -> Array:
     """To fourth order. Central differences are 1% short at 2 Hz, and would make lever arms that much too long."""
-    return signal.savgol_filter(values, 5, 4, deriv=1, delta=_CELL_S, axis=0)
+    return signal.savgol_filter(values, 5, 4, deriv=1, delta=_CELL_S, axis=0, mode="nearest")
 
 
 def _rms(vectors: Array) -> float:

@@ -16,14 +16,13 @@ from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.scales import by_scales
 from mimc_vins.filter.standstill import Standstill
 from mimc_vins.filter.visual import VisualUpdate
-from mimc_vins.geometry.small import Array
+from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import kernel
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
 STILL_GATE = chi_square_limit(at.E_CLONE, 3.1)  # 99.9 %
-# Under this, in radians, the images reveal less of the cameras' calibration than linearising invents.
-LEAST_VIEW_CHANGE = 0.05
+LEAST_VIEW_CHANGE = 0.05  # radians over the window, for the images to reveal the cameras' calibration
 
 
 class Start(NamedTuple):
@@ -52,6 +51,7 @@ class Estimator:
             np.repeat([self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma], 3), (len(rig.imus), 1)
         )
         """The priors with which each IMU joins."""
+        self._body_imu = rig.names.index("imu0") if "imu0" in rig.names else None
         self.visual = VisualUpdate(inputs.groups, self.settings)
         self.standstill = Standstill(self.settings.pixel_noise)
         self.misfit = 0.0
@@ -121,12 +121,21 @@ class Estimator:
         assign(covariance.P, covariance.size, first, Phi, columns, Q)
 
     def _update(self, rows: Rows) -> float:
-        change = _view_change(self.state.clones, self.state.clone_count, self.visual.typical_rho)
-        distance = self.state.update(rows, hold_cameras=change < LEAST_VIEW_CHANGE)
+        distance = self.state.update(rows, self._hidden_calibration())
         self.sound &= distance < math.inf
         if not self.settings.fej:
             self.state.forget_first_estimates()
         return distance
+
+    def _hidden_calibration(self) -> Integers | None:
+        """The errors about which linearising would now invent more than the measurements tell."""
+        state, covariance = self.state, self.state.covariance
+        hidden: list[int] = []
+        if _view_change(state.clones, state.clone_count, self.visual.typical_rho) < LEAST_VIEW_CHANGE:
+            hidden += range(covariance.cameras_at, covariance.clones_at)
+        if self._body_imu not in self.active:  # Then nothing tells where the body is among the other sensors.
+            hidden += range(covariance.imu(self.active[0]) + at.E_MOUNT_R, covariance.imu(self.active[0] + 1))
+        return np.array(hidden) if hidden else None
 
     def _hold_still(self, frames: list[Frame]) -> None:
         if self.settings.standstill and (

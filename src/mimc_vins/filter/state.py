@@ -50,18 +50,17 @@ class State:
     def is_full(self) -> bool:
         return self.clone_count == len(self.clones)
 
-    def update(self, rows: Rows, hold_cameras: bool = False) -> float:
+    def update(self, rows: Rows, held: Integers | None = None) -> float:
         """Apply a Kalman update. Returns the rows' squared Mahalanobis distance: infinity if it failed.
 
-        Held cameras' calibration still counts as uncertain, but learns nothing: Schmidt's form of the update.
+        The `held` errors still count as uncertain, but learn nothing: Schmidt's form of the update.
         """
         if not len(rows.residual):
             return 0.0
-        cameras = slice(self.covariance.cameras_at, self.covariance.clones_at)
-        before = self.covariance.P[cameras, cameras].copy() if hold_cameras else None
+        before = None if held is None else self.covariance.P[held[:, None], held]
         correction, distance = self.covariance.update(rows)
-        if hold_cameras:
-            self.covariance.P[cameras, cameras], correction[cameras] = before, 0.0
+        if held is not None:
+            self.covariance.P[held[:, None], held], correction[held] = before, 0.0
         if distance < math.inf:
             self.correct(correction)
         return distance

@@ -1,4 +1,4 @@
-"""The demo: a rendered recording, tracked from a spoiled calibration."""
+"""The demo: a rendered recording, tracked from a spoiled calibration, whose base IMU and camera die on the way."""
 
 import math
 from pathlib import Path
@@ -21,6 +21,7 @@ SCENARIO = Scenario(
     readouts_s=(0.010, 0.015, 0.020),
     zero_readouts=True,
     images=True,
+    dropouts=("imu0@12", "cam0@16"),
 )
 SHOWN = (
     ("rotation_rad", "rotation", math.degrees(1), "degrees"),
@@ -37,7 +38,7 @@ def run_demo(
     """Returns the run's summary, and lines on how far the calibration improved."""
     watcher.note(f"Rendering {scenario.duration_s:g} s of {scenario.imus} IMUs and {scenario.cameras} cameras.")
     simulation = write_simulation(scenario, out / "recording", force, watcher)
-    watcher.note("Tracking it from a spoiled calibration.")
+    watcher.note("Tracking it from a spoiled calibration. The base IMU and the base camera will die on the way.")
     summary = run(RunJob(out / "recording", out, force=force), watcher)
     before, after = (
         typical_errors(calibration_errors(rig, simulation.true_rig)) for rig in (simulation.spoiled_rig, load_rig(out))

@@ -11,7 +11,7 @@ from mimc_vins.filter.inputs import Inputs
 from mimc_vins.filter.prediction import Pose, is_sound
 from mimc_vins.measurements import Estimate, Event, InertialState, Status
 from mimc_vins.odometry import probation
-from mimc_vins.odometry.recovery import Checkpoint, Recovery
+from mimc_vins.odometry.recovery import Checkpoint, Recovery, Seam
 from mimc_vins.odometry.sequencer import Sequencer
 from mimc_vins.odometry.supervisor import Supervisor
 from mimc_vins.rig import Rig
@@ -33,6 +33,7 @@ class Navigator:
         """None while an estimator runs."""
         self._recovery: Recovery | None = None
         self._checkpoint: Checkpoint | None = None
+        self._seam: Seam | None = None
         self._last_clone = -math.inf
         self._told_steps = 0
 
@@ -77,6 +78,8 @@ class Navigator:
             turn = pose.R.T @ other.R
             gap = np.r_[0.5 * (turn - turn.T)[(2, 0, 1), (1, 2, 0)], other.p - pose.p]
             pose = pose._replace(covariance=pose.covariance + 0.5 * np.nan_to_num(np.outer(gap, gap)))
+        if self._seam:
+            pose = self._seam.added_to(pose)
         if self._checkpoint is None or (t == self._last_clone and not supervisor.is_doubted):
             self._checkpoint = Checkpoint(t, pose, state.imus.copy(), state.cameras.copy())
         settled = state.clone_count >= self.settings.filter.clones
@@ -105,7 +108,9 @@ class Navigator:
         if start is None:
             return
         recovery, self._recovery, self.starter, self._last_clone = self._recovery, None, None, start.t
-        self.supervisor.begin(recovery.continued(start) if recovery else start)
+        if recovery:
+            start, self._seam = recovery.continued(start)
+        self.supervisor.begin(start)
         if recovery:
             self.supervisor.ledger.tell(None, "restarted", "It goes on from the last good pose.")
         for time in starter.times:

@@ -15,6 +15,7 @@ from mimc_vins.geometry.small import Array
 
 # While lost, the rig is taken to move at least this fast, in m/s, and to turn this fast without a gyro, in rad/s.
 LEAST_SPEED, UNSEEN_RATE, GYRO_DRIFT = 0.5, 0.5, 0.01
+FARTHEST = 1000.0  # m
 
 
 class Checkpoint(NamedTuple):
@@ -24,6 +25,21 @@ class Checkpoint(NamedTuple):
     pose: Pose
     imus: Array
     cameras: Array
+
+
+class Seam(NamedTuple):
+    """The doubt in yaw and position where a new start was joined on. In the filter, it would swamp all else."""
+
+    p: Array
+    yaw_variance: float
+    position_covariance: Array
+
+    def added_to(self, pose: Pose) -> Pose:
+        x, y, _ = pose.p - self.p
+        by_yaw = np.array([*pose.R[2], -y, x, 0.0])
+        covariance = pose.covariance + self.yaw_variance * np.outer(by_yaw, by_yaw)
+        covariance[3:, 3:] += self.position_covariance
+        return pose._replace(covariance=covariance)
 
 
 class Recovery:
@@ -53,8 +69,8 @@ class Recovery:
         sigmas = np.repeat([self._turn_sigma, self._distance(t)], 3)
         return Pose(R, good.p, np.zeros(3), good.covariance + np.diag(sigmas**2))
 
-    def continued(self, start: Start) -> Start:
-        """The start, turned and moved into the old world, with the doubt of the gap in its yaw and position."""
+    def continued(self, start: Start) -> tuple[Start, Seam]:
+        """The start, turned and moved into the old world, and the doubt that this leaves."""
         good, row = self.checkpoint.pose, self.checkpoint.imus[start.imu]
         R_body = self._rotations[min(self._rotations, key=lambda t: abs(t - start.t))]
         R_new = start.motion[: at.P].reshape(3, 3)
@@ -62,16 +78,11 @@ class Recovery:
         turn = np.array(so3.exp((0.0, 0.0, math.atan2(between[1, 0] - between[0, 1], between[0, 0] + between[1, 1]))))
         p, v = good.p + R_body @ row[at.IMU_MOUNT_P : at.IMU_OFFSET], turn @ start.motion[at.IMU_V : at.IMU_V + 3]
         motion = np.concatenate([(turn @ R_new).ravel(), p, v, start.motion[at.IMU_GYRO_BIAS :]])
-
-        J, yaw = np.eye(len(start.covariance)), np.zeros(len(start.covariance))
+        J = np.eye(len(start.covariance))
         J[: at.E_GYRO_BIAS, : at.E_GYRO_BIAS] = np.kron(np.eye(3), turn)
-        yaw[at.E_R + 2], yaw[at.E_V : at.E_V + 2] = 1.0, (-v[1], v[0])
         yaw_variance = good.R[2] @ good.covariance[:3, :3] @ good.R[2] + self._turn_sigma**2
-        covariance = J @ start.covariance @ J.T + yaw_variance * np.outer(yaw, yaw)
-        covariance[at.E_P : at.E_V, at.E_P : at.E_V] += good.covariance[3:, 3:] + self._distance(start.t) ** 2 * np.eye(
-            3
-        )
-        return start._replace(motion=motion, covariance=covariance)
+        seam = Seam(good.p, yaw_variance, good.covariance[3:, 3:] + self._distance(start.t) ** 2 * np.eye(3))
+        return start._replace(motion=motion, covariance=J @ start.covariance @ J.T), seam
 
     def _distance(self, t: float) -> float:
-        return max(LEAST_SPEED, math.hypot(*self.checkpoint.pose.v)) * abs(t - self.checkpoint.t)
+        return min(max(LEAST_SPEED, math.hypot(*self.checkpoint.pose.v)) * abs(t - self.checkpoint.t), FARTHEST)

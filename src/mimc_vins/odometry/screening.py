@@ -44,7 +44,8 @@ def _judge(readings: Array, memory: Array, verdicts: Integers) -> int:
             change = readings[n, k] - memory[_LAST, k]
             if change == 0.0:
                 repeats += 1
-                memory[_RUN, k] -= math.log(max(memory[_CHANCE, k], LEAST_CHANCE))
+                # A value that has repeated is likely the commonest, and repeats more often than the rest.
+                memory[_RUN, k] -= math.log(max(math.sqrt(memory[_CHANCE, k]), LEAST_CHANCE))
             else:
                 memory[_REVERSALS, k] += LEARNING * ((change * memory[_CHANGE, k] < 0.0) - memory[_REVERSALS, k])
                 memory[_LAST, k], memory[_CHANGE, k], memory[_RUN, k] = readings[n, k], change, 0.0

@@ -75,12 +75,6 @@ class Sequencer:
     def is_tail(self, t: float) -> bool:
         return self.ended and t > self.seconds(self.clocks.last_ns) - TAIL
 
-    def missed(self, feed: Feed, stamp: float) -> bool:
-        """Whether a measurement came so soon after a silence that a step may not have waited for it."""
-        if self._delay_s > LONGEST_LIVE_DELAY:
-            return False
-        return any(feed.was_silent(stamp - self._delay_s - earlier) for earlier in (0.0, LONGEST_STEP))
-
     def next_step(self, state: State) -> float | None:
         """Take the next step's time, with its measurements in the inputs. None if they have not all arrived."""
         if not self._begun:

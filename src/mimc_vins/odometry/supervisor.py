@@ -1,5 +1,7 @@
 """Steps a running estimator with the sensors that deserve it, and notices when it is lost."""
 
+import math
+
 from mimc_vins.filter.estimator import Estimator, Start
 from mimc_vins.filter.frame_poses import middle_time
 from mimc_vins.filter.inputs import Frame
@@ -27,6 +29,7 @@ class Supervisor:
         self.cameras = [CameraHealth(feed.index, feed.name, self.ledger) for feed in sequencer.cameras]
         self._trial_since = self._sure_until = self._trusted_until = 0.0
         self._base = 0
+        self._absent_until = [-math.inf] * len(self.cameras)
 
     @property
     def is_whole(self) -> bool:
@@ -134,10 +137,12 @@ class Supervisor:
         taken: list[list[Frame]] = []
         for row, feed in zip(self.estimator.state.cameras, self.sequencer.cameras, strict=True):
             taken.append([])
-            shift = middle_time(row, 0.0)
+            if feed.name in self.sequencer.absent:  # What has come of it so far is a matter of luck.
+                self._absent_until[feed.index] = end + TOLERANCE
+            shift, oldest = middle_time(row, 0.0), max(begin - TOLERANCE, self._absent_until[feed.index])
             while feed.frames and feed.frames[0].stamp + shift <= end + TOLERANCE:
                 frame = feed.frames.popleft()
-                if frame.stamp + shift >= begin - TOLERANCE and not self.sequencer.missed(feed, frame.stamp):
+                if frame.stamp + shift > oldest:
                     taken[-1].append(frame)
         return taken
 

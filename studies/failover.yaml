@@ -1,0 +1,19 @@
+# The paper's test: of three pairs of an IMU and a camera, the first dies at 96 s and the second at 192 s.
+title: Two of three pairs die
+runs: 30
+paths:
+  - ${MIMC_DATA:-../../shared/data}/trajectories/tum.txt
+scenario:
+  imus: 3
+  cameras: 3
+  features: 25
+  readouts_s: [0.010, 0.015, 0.020]
+settings:
+  filter: {clones: 10, landmarks: 0, gyro_bias_sigma: 0.01, accel_bias_sigma: 0.01}
+  calibration: {readout_sigma: 0.003}
+baseline: the last pair alone
+rows:
+  - {label: two pairs die, dropouts: [imu0@96, cam0@96, imu1@192, cam1@192]}
+  - {label: the last pair alone, sensors: [imu2, cam2]}
+  - {label: the first pair alone, sensors: [imu0, cam0]}
+  - {label: no failure}

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from simulated import run
+
+from mimc_vins import ImuSamples, Tracks
+from mimc_vins.start.still import level
+
+
+def first_errors(result):
+    """The tilt in degrees and the body-frame velocity's error, at the first pose."""
+    first = result.estimates[0]
+    true = result.simulation.truth().state_from(first.t_ns)
+    velocity = first.R_world_imu.T @ first.v_world_imu - true.R_world_imu.T @ true.v_world_imu
+    return np.degrees(np.linalg.norm(first.R_world_imu[2] - true.R_world_imu[2])), np.linalg.norm(velocity)
+
+
+@pytest.mark.parametrize("up", [(0, 0, 1), (0, 0, -1), (1e-7, 0, -1), (3, -4, 0.5), (9, 0, -3)])
+def test_level_turns_any_direction_up(up):
+    R = level(np.array(up, float))
+    np.testing.assert_allclose(R @ up / np.linalg.norm(up), [0, 0, 1], atol=1e-4)
+    np.testing.assert_allclose(R @ R.T, np.eye(3), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_at_rest_it_starts_without_waiting_for_a_jerk(seed):
+    result = run(from_truth=False, path="stop-and-go", duration_s=10, seed=seed, gyro_bias_sigma=0.05, features=50)
+    tilt, velocity = first_errors(result)
+    assert result.times[0] < 1.5
+    assert (tilt < 0.5, velocity < 0.02) == (True, True)
+    assert result.error.metres < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("path", ["walk", "drone"])
+def test_in_motion_it_solves_for_velocity_gravity_and_a_large_gyro_bias(path, seed):
+    scenario = {"path": path, "seed": seed, "gyro_bias_sigma": 0.05, "depth_range_m": (2, 10), "outliers": 0.005}
+    result = run(from_truth=False, duration_s=10, features=60, **scenario)
+    tilt, velocity = first_errors(result)
+    assert result.times[0] < 3
+    assert tilt < 3
+    assert velocity < 0.3 * np.linalg.norm(result.estimates[0].v_world_imu)
+    assert result.error.metres < 0.15
+
+
+def test_it_tries_again_until_the_tracks_make_sense():
+    def garbled(measurements):
+        rng, until = np.random.default_rng(0), np.ravel(measurements[0].t_ns)[0] + 3 * 10**9
+        for m in measurements:
+            bad = isinstance(m, Tracks) and m.t_ns < until
+            yield Tracks(m.sensor, m.t_ns, m.ids, m.uv + rng.normal(0, 15, m.uv.shape)) if bad else m
+
+    result = run(from_truth=False, edit=garbled, duration_s=12, features=50)
+    assert 3.5 < result.times[0] < 6.5
+    assert result.error.metres < 0.06
+
+
+def test_it_does_not_start_on_an_accelerometer_in_the_wrong_unit():
+    def in_g(measurements):
+        return [ImuSamples(m.sensor, m.t_ns, m.gyro, m.accel / 9.81) if isinstance(m, ImuSamples) else m for m in measurements]
+
+    result = run(from_truth=False, edit=in_g, path="stop-and-go", duration_s=2.5)
+    assert (result.estimates, result.odometry.status) == ([], "starting")
