@@ -35,5 +35,7 @@ def test_a_kernel_compiles_once_even_where_its_own_folder_cannot_hold_the_cache(
     (tmp_path / "__pycache__").write_text("a file, so that not even root can write there")
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
-    outputs = [subprocess.check_output([sys.executable, tmp_path / "main.py"], env=environment, text=True) for _ in "12"]
+    outputs = [
+        subprocess.check_output([sys.executable, tmp_path / "main.py"], env=environment, text=True) for _ in "12"
+    ]
     assert outputs == ["compiling\n42\n", "42\n"]

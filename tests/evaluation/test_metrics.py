@@ -29,7 +29,9 @@ def disturbed(errors):
     return Trajectory(T_NS, TRUTH.p_world_imu - errors[:, 3:], R.as_quat())
 
 
-DRIFTING = moved(disturbed(np.cumsum(np.random.default_rng(0).normal(0, 0.004, (600, 6)), axis=0)), (0.1, 0, 1), (3, 1, 2), 1.05)
+DRIFTING = moved(
+    disturbed(np.cumsum(np.random.default_rng(0).normal(0, 0.004, (600, 6)), axis=0)), (0.1, 0, 1), (3, 1, 2), 1.05
+)
 
 
 def for_evo(trajectory):

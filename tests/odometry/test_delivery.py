@@ -7,7 +7,10 @@ from simulated import run, simulate
 from mimc_vins import Image, ImuSamples, InputError, Odometry, Rig, Tracks
 
 SCENARIO = {"imus": 2, "cameras": 2, "duration_s": 8, "from_truth": False}
-FAULTY = SCENARIO | {"duration_s": 14, "faults": ("imu0:silent@3:6", "cam0:silent@4:7", "imu1:nan@11", "cam1:silent@0:2")}
+FAULTY = SCENARIO | {
+    "duration_s": 14,
+    "faults": ("imu0:silent@3:6", "cam0:silent@4:7", "imu1:nan@11", "cam1:silent@0:2"),
+}
 
 
 def first_stamp(measurement):
@@ -31,7 +34,9 @@ def delayed(seed, most_s):
 def assert_same(result, expected):
     assert result.events == expected.events
     assert [e.t_ns for e in result.estimates] == [e.t_ns for e in expected.estimates]
-    np.testing.assert_array_equal([e.p_world_imu for e in result.estimates], [e.p_world_imu for e in expected.estimates])
+    np.testing.assert_array_equal(
+        [e.p_world_imu for e in result.estimates], [e.p_world_imu for e in expected.estimates]
+    )
 
 
 @pytest.mark.parametrize("scenario", [SCENARIO, FAULTY], ids=["sound", "faulty"])
@@ -55,7 +60,9 @@ def test_with_a_long_delay_whole_sensors_may_come_one_after_another():
 
 
 def test_repeated_measurements_are_counted_and_change_nothing():
-    result = run(edit=lambda measurements: [m for m in measurements for _ in range(1 + (m.sensor == "cam1"))], **SCENARIO)
+    result = run(
+        edit=lambda measurements: [m for m in measurements for _ in range(1 + (m.sensor == "cam1"))], **SCENARIO
+    )
     assert_same(result, run(**SCENARIO))
     assert list(result.odometry.warnings) == ["cam1: measurements left out because they had a repeated stamp"]
 
@@ -86,7 +93,10 @@ def test_a_stray_stamp_upsets_nothing(by_s):
 
 def test_pixels_that_are_not_finite_are_left_out():
     def spoiled(measurements):
-        return [Tracks(m.sensor, m.t_ns, m.ids, np.where(m.ids[:, None] % 5, m.uv, np.nan)) if isinstance(m, Tracks) else m for m in measurements]
+        return [
+            Tracks(m.sensor, m.t_ns, m.ids, np.where(m.ids[:, None] % 5, m.uv, np.nan)) if isinstance(m, Tracks) else m
+            for m in measurements
+        ]
 
     result = run(edit=spoiled, **SCENARIO)
     assert result.error.metres < 0.03

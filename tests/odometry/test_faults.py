@@ -14,7 +14,9 @@ WALK = {"duration_s": 20, "features": 40}
 
 
 def event_time(result, sensor, kind):
-    return next((e.t_ns - result.simulation.start_ns) * 1e-9 for e in result.events if (e.sensor, e.kind) == (sensor, kind))
+    return next(
+        (e.t_ns - result.simulation.start_ns) * 1e-9 for e in result.events if (e.sensor, e.kind) == (sensor, kind)
+    )
 
 
 def errors_of(result):
@@ -62,7 +64,9 @@ def test_a_short_gap_is_bridged_with_extra_noise():
 
 @pytest.mark.parametrize("imus", [2, 3])
 @pytest.mark.parametrize("liar", ["imu0", "imu1"])
-@pytest.mark.parametrize("lie", ["freeze", "saturate", "nan", "gyro_bias=0.03", "accel_bias=0.5", "clock=-0.05", "knock=4"])
+@pytest.mark.parametrize(
+    "lie", ["freeze", "saturate", "nan", "gyro_bias=0.03", "accel_bias=0.5", "clock=-0.05", "knock=4"]
+)
 def test_a_lying_imu_is_set_aside_before_it_does_harm(imus, liar, lie):
     result = run(imus=imus, faults=f"{liar}:{lie}@12", **WALK)
     assert 11.9 < event_time(result, liar, "faulty") < 13.5
@@ -96,7 +100,10 @@ def test_a_lying_camera_is_set_aside_and_comes_back(liar, lie):
 def test_a_knocked_camera_is_recalibrated_and_used_again(cameras):
     result = run(cameras=cameras, faults="cam0:knock=5@8", **WALK)
     assert result.happenings == [("cam0", "faulty"), ("cam0", "rejoined")]
-    assert degrees_between(result.odometry.rig.cameras[0].T_cam_body, result.simulation.rig_at(20).cameras[0].T_cam_body) < 0.3
+    assert (
+        degrees_between(result.odometry.rig.cameras[0].T_cam_body, result.simulation.rig_at(20).cameras[0].T_cam_body)
+        < 0.3
+    )
 
 
 @pytest.mark.parametrize("lie", ["freeze", "black"])
@@ -137,7 +144,11 @@ def test_a_pause_of_every_sensor_is_crossed_in_one_go():
         cut = simulate(**WALK)[0].start_ns + 8 * 10**9
         for m in measurements:
             late = 10**15 * (np.ravel(m.t_ns)[0] > cut)
-            yield ImuSamples(m.sensor, m.t_ns + late, m.gyro, m.accel) if isinstance(m, ImuSamples) else type(m)(m.sensor, m.t_ns + int(late), m.ids, m.uv)
+            yield (
+                ImuSamples(m.sensor, m.t_ns + late, m.gyro, m.accel)
+                if isinstance(m, ImuSamples)
+                else type(m)(m.sensor, m.t_ns + int(late), m.ids, m.uv)
+            )
 
     result = run(edit=paused, **WALK)
     assert (None, "restarted") in result.happenings
@@ -161,7 +172,9 @@ def test_a_broken_or_diverged_filter_is_caught_and_starts_again(damage):
     assert_restarts_from_the_last_good_pose(before + after)
 
 
-@pytest.mark.parametrize(("path", "count", "seed"), [("walk", 2, 1), ("drone", 3, 2), ("stop-and-go", 2, 3), ("walk", 3, 4)])
+@pytest.mark.parametrize(
+    ("path", "count", "seed"), [("walk", 2, 1), ("drone", 3, 2), ("stop-and-go", 2, 3), ("walk", 3, 4)]
+)
 def test_random_schedules_of_faults(path, count, seed):
     sound = Scenario(path=path, duration_s=40, seed=seed)
     faulty = sound.changed({"imus": count, "cameras": count, "random_faults": 6})

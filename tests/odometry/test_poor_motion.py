@@ -19,7 +19,9 @@ def path_file(tmp_path, duration_s, lively_s, velocity=(0, 0, 0), tremor=0.0):
     fade = np.clip((lively_s - t) / 2, 0, 1)[:, None]
     size = 0.35 * fade**2 * (3 - 2 * fade) + tremor
     R = Rotation.from_rotvec(size * wobble(t, 1.2)) * Rotation.from_euler("y", 90, degrees=True)
-    np.savetxt(tmp_path / "path.txt", np.c_[t + 1000, size * wobble(t) + np.outer(t, velocity), R.as_quat()], fmt="%.9f")
+    np.savetxt(
+        tmp_path / "path.txt", np.c_[t + 1000, size * wobble(t) + np.outer(t, velocity), R.as_quat()], fmt="%.9f"
+    )
     return str(tmp_path / "path.txt")
 
 

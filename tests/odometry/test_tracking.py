@@ -94,7 +94,10 @@ def test_a_lens_past_180_degrees_tracks_and_is_refined(tmp_path, lens):
 
 def scaled(rig):
     M_accel, M_gyro = np.diag([1.02, 0.99, 1.01]), np.array([[0.98, 0, 0], [0.01, 1.015, 0], [0, -0.01, 1.02]])
-    return Rig((dataclasses.replace(rig.imus[0], intrinsics=ImuIntrinsics(M_accel, M_gyro, np.eye(3), np.zeros((3, 3)))),), rig.cameras)
+    return Rig(
+        (dataclasses.replace(rig.imus[0], intrinsics=ImuIntrinsics(M_accel, M_gyro, np.eye(3), np.zeros((3, 3)))),),
+        rig.cameras,
+    )
 
 
 def test_imu_intrinsics_are_applied_or_estimated(tmp_path):

@@ -56,7 +56,10 @@ def test_it_tries_again_until_the_tracks_make_sense():
 
 def test_it_does_not_start_on_an_accelerometer_in_the_wrong_unit():
     def in_g(measurements):
-        return [ImuSamples(m.sensor, m.t_ns, m.gyro, m.accel / 9.81) if isinstance(m, ImuSamples) else m for m in measurements]
+        return [
+            ImuSamples(m.sensor, m.t_ns, m.gyro, m.accel / 9.81) if isinstance(m, ImuSamples) else m
+            for m in measurements
+        ]
 
     result = run(from_truth=False, edit=in_g, path="stop-and-go", duration_s=2.5)
     assert (result.estimates, result.odometry.status) == ([], "starting")

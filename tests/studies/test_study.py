@@ -107,10 +107,17 @@ rows:
 
 
 def test_a_grid_crosses_with_the_rows(tmp_path):
-    study = load_study(written(tmp_path, "rows: [{imus: 1}, {imus: 2}]\ngrid: {features: [10, 20], filter.fej: [false]}"), 3)
+    study = load_study(
+        written(tmp_path, "rows: [{imus: 1}, {imus: 2}]\ngrid: {features: [10, 20], filter.fej: [false]}"), 3
+    )
     assert len(study.trials) == 12
     trial = study.trials[Cell("imus 2, features 10, fej false", "walk", 2)]
-    assert (trial.scenario.imus, trial.scenario.features, trial.scenario.seed, trial.settings.filter.fej) == (2, 10, 2, False)
+    assert (trial.scenario.imus, trial.scenario.features, trial.scenario.seed, trial.settings.filter.fej) == (
+        2,
+        10,
+        2,
+        False,
+    )
 
 
 @pytest.mark.parametrize(
@@ -135,7 +142,9 @@ def test_a_bad_study_is_refused(tmp_path, text, message):
     assert "study.yaml" in str(error.value)
 
 
-@pytest.mark.parametrize("file", sorted((Path(__file__).parents[2] / "studies").glob("*.yaml")), ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file", sorted((Path(__file__).parents[2] / "studies").glob("*.yaml")), ids=lambda file: file.stem
+)
 def test_the_projects_studies_load(file, request, monkeypatch):
     if "MIMC_DATA" in file.read_text():
         monkeypatch.setenv("MIMC_DATA", str(request.getfixturevalue("shared_data")))

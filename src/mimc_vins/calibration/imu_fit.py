@@ -114,7 +114,7 @@ def _information(J: Array, weights: Array) -> Array:
 
 
 def _band(values: Array) -> Array:
-    """By the cosine transform. A recursive filter would take the end samples' noise for a step, and ring for seconds."""
+    """By the cosine transform. A recursive filter would take the ends' noise for a step, and ring for seconds."""
     hz = np.arange(len(values)) / (2 * len(values) * _CELL_S)
     gains = hz**4 / (hz**4 + _BAND_HZ[0] ** 4) / (1.0 + (hz / _BAND_HZ[1]) ** 4)
     return fft.idct((fft.dct(values, axis=0).T * gains).T, axis=0)

@@ -46,7 +46,7 @@ MARGIN = 0.01
 
 
 class FramePoses(NamedTuple):
-    """For each frame: its camera, its time, its row, its first clone, and the clones' weights at its top, middle and bottom."""
+    """For each frame: its camera, time, row and first clone, and the clones' weights at its top, middle and bottom."""
 
     cameras: Integers
     times: Array
