@@ -1,6 +1,7 @@
 """The odometry's life, one step at a time: starting, tracking, lost, and starting again."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mimc_vins.filter.inputs import Inputs
 from mimc_vins.filter.prediction import Pose, is_sound
 from mimc_vins.measurements import Estimate, Event, InertialState, Status
 from mimc_vins.odometry import probation
+from mimc_vins.odometry.insight import Step
 from mimc_vins.odometry.recovery import Checkpoint, Recovery, Seam
 from mimc_vins.odometry.sequencer import Sequencer
 from mimc_vins.odometry.supervisor import Supervisor
@@ -31,6 +33,7 @@ class Navigator:
         self.status: Status = "starting"
         self.starter: Starter | None = Starter(rig, settings, self.inputs)
         """None while an estimator runs."""
+        self.on_step: Callable[[Step], None] | None = None
         self._recovery: Recovery | None = None
         self._checkpoint: Checkpoint | None = None
         self._seam: Seam | None = None
@@ -65,6 +68,8 @@ class Navigator:
         self._last_clone = t
         if cause := self.supervisor.step(t):
             self._lose(cause)
+        elif self.on_step:
+            self.on_step(Step(self.sequencer.nanoseconds(t), self.supervisor))
 
     def _vetted_pose(self, t: float) -> Pose | None:
         """The pose to publish, unless it shows that the filter has broken."""

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from threadpoolctl import ThreadpoolController
@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from mimc_vins.errors import InputError
 from mimc_vins.filter.calibration import calibration_sigmas, refined_rig
 from mimc_vins.measurements import Estimate, Event, InertialState, Measurement, Status
+from mimc_vins.odometry.insight import Step
 from mimc_vins.odometry.navigator import Navigator
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
@@ -80,6 +81,15 @@ class Odometry:
     def status(self) -> Status:
         """That of the latest estimate, or "starting" before the first."""
         return self._navigator.status
+
+    @property
+    def on_step(self) -> Callable[[Step], None] | None:
+        """Set it to be shown the tracks and landmarks after each of the filter's steps."""
+        return self._navigator.on_step
+
+    @on_step.setter
+    def on_step(self, callback: Callable[[Step], None] | None) -> None:
+        self._navigator.on_step = callback
 
     @property
     def rig(self) -> Rig:

@@ -27,6 +27,8 @@ class Supervisor:
         self.sequencer = sequencer
         self.imus = ImuHealth(sequencer.imus, self.ledger)
         self.cameras = [CameraHealth(feed.index, feed.name, self.ledger) for feed in sequencer.cameras]
+        self.frames: list[Frame] = []
+        """What the cameras sent for the last step."""
         self._trial_since = self._sure_until = self._trusted_until = 0.0
         self._base = 0
         self._absent_until = [-math.inf] * len(self.cameras)
@@ -67,9 +69,10 @@ class Supervisor:
         if not imus:
             return "No IMU is running."
 
-        frames = []
+        frames, self.frames = [], []
         for camera, own in zip(self.cameras, self._take_frames(self.estimator.state.times[0], t), strict=True):
             frames += camera.screen(self.estimator, own, t, tail)
+            self.frames += own
         frames = self._in_order(frames)
         if self.rival:
             self._try_both(t, frames, *([imu for imu in copy.active if imu in imus] for copy in copies))
