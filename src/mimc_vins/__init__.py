@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     from mimc_vins.formats.recording import open_recording
     from mimc_vins.formats.rigs import load_rig
     from mimc_vins.geometry.lenses import Lens
-    from mimc_vins.measurements import Estimate, Event, Image, ImuSamples, InertialState, Tracks
+    from mimc_vins.measurements import Estimate, Event, Image, ImuSamples, InertialState, LiveState, Tracks
+    from mimc_vins.odometry.live import LiveOdometry
     from mimc_vins.odometry.odometry import Odometry
     from mimc_vins.rig import Camera, Imu, Rig
     from mimc_vins.settings import Settings
@@ -23,6 +24,8 @@ __all__ = [
     "InertialState",
     "InputError",
     "Lens",
+    "LiveOdometry",
+    "LiveState",
     "MimcError",
     "Odometry",
     "OutputError",
@@ -39,7 +42,8 @@ _MODULES = {
     "formats.recording": ("open_recording",),
     "formats.rigs": ("load_rig",),
     "geometry.lenses": ("Lens",),
-    "measurements": ("Estimate", "Event", "Image", "ImuSamples", "InertialState", "Tracks"),
+    "measurements": ("Estimate", "Event", "Image", "ImuSamples", "InertialState", "LiveState", "Tracks"),
+    "odometry.live": ("LiveOdometry",),
     "odometry.odometry": ("Odometry",),
     "rig": ("Camera", "Imu", "Rig"),
     "settings": ("Settings",),

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from llvmlite.binding import Linkage
+from numba.core import codegen, compiler, event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,9 +21,30 @@ _IMPORT = re.compile(r"^ *from mimc_vins((?:\.\w+)*) import (\([^)]*\)|.*)", re.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 
 
+class _PrivateLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Each kernel calls its own copies of its helpers.
+
+    Numba would have all share whichever copy was loaded first. Copies are optimised apart and round differently, so
+    results would depend on what ran before, and on whether it was compiled or read from the cache.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        self.state.library = _PrivateLibrary(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        self.state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use, cache it on disk, and run it without the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=_Compiler, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles.
             dispatcher.enable_caching()

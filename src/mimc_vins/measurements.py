@@ -1,7 +1,7 @@
 """What goes into the odometry and what comes out. Times are integer nanoseconds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
@@ -91,6 +91,18 @@ class Estimate:
     v_world_imu: Array
     covariance: Array
     status: Status = "tracking"
+
+
+@dataclass(frozen=True, eq=False)
+class LiveState(Estimate):
+    """An estimate at an IMU sample, with imu0's angular rate in its own frame.
+
+    `twist_covariance` is 6x6, in that frame too: the velocity R^T v, then the rate.
+    """
+
+    _: KW_ONLY
+    w_imu: Array
+    twist_covariance: Array
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from differences import numerical_jacobian, row_error
 
-from mimc_vins.filter import landmarks, rigid_body, scales, sightings, standstill
+from mimc_vins.filter import forecast, landmarks, rigid_body, scales, sightings, standstill
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.frame_poses import frame_poses, middle_time
 from mimc_vins.filter.propagation import propagate
@@ -46,6 +46,16 @@ def test_propagation(estimator):
         return row_error(imu, reference, at.E_MOTION)
 
     assert_close(Phi, numerical_jacobian(after, at.E_MOTION), 1e-5)
+
+
+def test_twist(estimator):
+    state, gyro = estimator.state, np.array([0.5, -1.0, 0.8])
+    first = state.covariance.imu(1)
+
+    def twist(error):
+        return forecast.body_twist(moved(state, np.r_[np.zeros(first), error]).imus[1], gyro)[0]
+
+    assert_close(forecast.body_twist(state.imus[1], gyro)[1], numerical_jacobian(twist, at.E_IMU), 1e-5)
 
 
 def test_propagation_by_the_scales(estimator):

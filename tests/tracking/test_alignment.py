@@ -15,7 +15,9 @@ def follow(image, uv_before, guesses, M_guess):
     before, now, count = pyramid_of(exposed(wall(affine()))), pyramid_of(image), len(guesses)
     uv, match, warps = guesses.copy(), np.zeros(count), rows_of(M_guess, count)
     everyone = np.ones(count, bool)
-    klt.follow(before.pixels, now.pixels, now.levels, uv_before, warps, guesses, everyone, uv, match, workspace())
+    klt.follow(
+        before.pixels, now.levels, now.pixels, now.levels, uv_before, warps, guesses, everyone, uv, match, workspace()
+    )
     return uv, match
 
 

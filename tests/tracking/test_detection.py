@@ -14,7 +14,7 @@ NONE = np.empty((0, 2))
 
 def detect(image, old=NONE, most=80):
     detector = Detector(usable_pixels(camera()), most)
-    return detector.detect(pyramid_of(image), old, noise_level(image)), detector.spacing_px
+    return detector.detect(pyramid_of(image), old, noise_level(image), most - len(old)), detector.spacing_px
 
 
 @pytest.mark.parametrize("side", [13, 26])

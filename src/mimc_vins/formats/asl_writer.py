@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.errors import OutputError
-from mimc_vins.formats.files import writing
+from mimc_vins.formats.files import replacing, writing
 from mimc_vins.formats.images import write_png
 from mimc_vins.formats.sensors import NAME
 from mimc_vins.formats.trajectories import TRUTH_FOLDERS
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks, Trajectory
 
+TRACKS_FILE = "tracks.csv"
 _TRUTH_ROWS_AT_ONCE = 10_000
 
 
@@ -25,7 +26,7 @@ def _labels(name: str, unit: str, axes: str = "xyz") -> str:
 _TIME = "#timestamp [ns]"
 _FILES = {
     ImuSamples: ("data.csv", _TIME + _labels("w_RS_S", "rad s^-1") + _labels("a_RS_S", "m s^-2")),
-    Tracks: ("tracks.csv", f"{_TIME},feature_id,u [px],v [px]"),
+    Tracks: (TRACKS_FILE, f"{_TIME},feature_id,u [px],v [px]"),
     Image: ("data.csv", f"{_TIME},filename"),
 }
 
@@ -49,6 +50,17 @@ def write_asl(folder: str | Path, measurements: Iterable[Measurement], truth: Tr
             files[key].write(_store(root, measurement))
         if truth is not None:
             _write_truth(root / TRUTH_FOLDERS[0] / "data.csv", truth)
+
+
+def write_tracks(path: Path, frames: Iterable[Tracks]) -> int:
+    """One camera's tracks, whole or not at all. Returns the number of frames."""
+    count = 0
+    with replacing(path) as file:
+        file.write(_FILES[Tracks][1] + "\n")
+        for tracks in frames:
+            file.write(_store(path.parent, tracks))
+            count += 1
+    return count
 
 
 def _sensor_folder(root: Path, measurement: Measurement) -> Path:

@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -75,16 +75,34 @@ def scratch_folder(owner: object) -> Path:
     return Path(folder)
 
 
-def replace_text(path: Path, text: str) -> None:
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
     """Write a file so that a reader, even after a crash, finds the old text or the new and never a part."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_text(text, encoding="utf-8", newline="\n")
+            with partial.open("w", encoding="utf-8", newline="\n") as file:
+                yield file
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def replace_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text)
+
+
+def prepare_folder(out: Path, files: Sequence[str], force: bool) -> None:
+    """Make a folder for results, and refuse to overwrite any unless forced: before the work, not after it."""
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        earlier = [name for name in files if (out / name).exists()]
+    if earlier and not force:
+        raise OutputError(
+            f"{out}: it already holds {', '.join(earlier)}. Choose another folder, or give --force to overwrite them."
+        )
 
 
 def _encoding(path: Path) -> str:

@@ -24,13 +24,23 @@ def given_units(given: ImuSettings) -> dict[str, str]:
     return {column.name: unit for group, unit in groups if unit for column in group}
 
 
+def unit_factors(given: ImuSettings) -> Array:
+    """What brings the gyro's three values and the accelerometer's from those units to rad/s and m/s^2."""
+    units = given_units(given)
+    return np.array([column.units[units[column.name]] if column.name in units else 1.0 for column in (*GYRO, *ACCEL)])
+
+
 def imu_samples(sensor: str, rows: Rows) -> Iterator[ImuSamples]:
     return imu_batches(sensor, rows["timestamp"], stacked(rows, GYRO), stacked(rows, ACCEL))
 
 
 def check_magnitudes(place: str, sensor: str, rows: Rows, given: ImuSettings) -> None:
+    check_readings(place, sensor, stacked(rows, GYRO), stacked(rows, ACCEL), given)
+
+
+def check_readings(place: str, sensor: str, rates: Array, forces: Array, given: ImuSettings) -> None:
     """Gravity is always there to be seen, so it gives away a wrong unit or order. A setting is believed."""
-    gyro, accel = _usual_length(stacked(rows, GYRO)), _usual_length(stacked(rows, ACCEL))
+    gyro, accel = _usual_length(rates), _usual_length(forces)
     if given.accel_unit is None and (complaint := _accel_complaint(sensor, gyro, accel)):
         raise InputError(f"{place}: {complaint}")
     if given.gyro_unit is None and gyro > _FASTEST_GYRO:

@@ -12,16 +12,23 @@ import numpy as np
 
 from mimc_vins.errors import OutputError
 from mimc_vins.formats import columns, kalibr
-from mimc_vins.formats.files import replace_text, writing
+from mimc_vins.formats.files import prepare_folder, replace_text, writing
 from mimc_vins.formats.stamps import seconds_text
 from mimc_vins.formats.trajectories import COVARIANCE_FILE, TRAJECTORY_FILE
-from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array
+from mimc_vins.geometry.quaternions import q_xyzw
 from mimc_vins.measurements import Estimate
 from mimc_vins.rig import Rig
 
-SUMMARY_FILE = "summary.json"
-RESULT_FILES = (TRAJECTORY_FILE, COVARIANCE_FILE, SUMMARY_FILE, kalibr.CAMERA_FILE, kalibr.IMU_FILE)
+SUMMARY_FILE, REPORT_FILE, VIEW_FILE = "summary.json", "report.html", "view.rrd"
+RESULT_FILES = (
+    TRAJECTORY_FILE,
+    COVARIANCE_FILE,
+    SUMMARY_FILE,
+    REPORT_FILE,
+    VIEW_FILE,
+    kalibr.CAMERA_FILE,
+    kalibr.IMU_FILE,
+)
 
 _UPPER = np.triu_indices(6)
 _POSE = "%s" + " %.9f" * 7 + "\n"
@@ -33,16 +40,10 @@ class ResultWriter:
 
     def __init__(self, folder: str | Path, force: bool = False) -> None:
         self.folder = Path(folder)
+        prepare_folder(self.folder, RESULT_FILES, force)
         with writing(self.folder), contextlib.ExitStack() as stack:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            earlier = [name for name in RESULT_FILES if (self.folder / name).exists()]
-            if earlier and not force:
-                raise OutputError(
-                    f"{self.folder}: it already holds {', '.join(earlier)}. "
-                    "Choose another folder, or give --force to overwrite them."
-                )
             # An earlier calibration stays until it is replaced, since it may be this run's input.
-            for name in (TRAJECTORY_FILE, COVARIANCE_FILE, SUMMARY_FILE):
+            for name in RESULT_FILES[:-2]:
                 (self.folder / name).unlink(missing_ok=True)
             self._files = [stack.enter_context(FileIO(self.folder / name, "xb")) for name in RESULT_FILES[:2]]
             self._append("# timestamp tx ty tz qx qy qz qw\n", f"#{columns.COVARIANCES.header}\n")
@@ -52,7 +53,7 @@ class ResultWriter:
         time, upper = seconds_text(int(estimate.t_ns)), estimate.covariance[_UPPER]
         if not all(np.isfinite(part).all() for part in (estimate.R_world_imu, estimate.p_world_imu, upper)):
             raise OutputError(f"The estimate at {time} s is not finite, so the results end before it.")
-        pose = (*estimate.p_world_imu.tolist(), *_q_xyzw(estimate.R_world_imu))
+        pose = (*estimate.p_world_imu.tolist(), *q_xyzw(estimate.R_world_imu))
         with writing(self.folder):
             self._append(_POSE % (time, *pose), _COVARIANCE % (time, *upper.tolist()))
 
@@ -85,14 +86,6 @@ class ResultWriter:
             for file, end in zip(self._files, ends, strict=True):
                 file.truncate(file.seek(end))
             raise
-
-
-def _q_xyzw(R: Array) -> tuple[float, ...]:
-    # SciPy's conversion would cost more than all the rest of a line.
-    turn = so3.log(R.tolist())
-    angle = math.hypot(*turn)
-    ratio = math.sin(0.5 * angle) / angle if angle else 0.5
-    return (*(ratio * part for part in turn), math.cos(0.5 * angle))
 
 
 def _plain(value: Any) -> Any:

@@ -14,9 +14,9 @@ from mimc_vins.calibration.calibrator import Calibration, calibrate, with_all_no
 from mimc_vins.calibration.capture import capture, read_imus
 from mimc_vins.calibration.logs import Progress
 from mimc_vins.calibration.refinement import widened
-from mimc_vins.errors import InputError, OutputError
+from mimc_vins.errors import InputError
 from mimc_vins.formats import kalibr
-from mimc_vins.formats.files import replace_text, writing
+from mimc_vins.formats.files import prepare_folder, replace_text
 from mimc_vins.jobs.sensors import open_sensors
 from mimc_vins.jobs.sources import Source
 from mimc_vins.jobs.watcher import Watcher
@@ -74,17 +74,6 @@ def complete_rig(source: Source, settings: Settings, watcher: Watcher) -> tuple[
         rig = coarse.without(rig, rig.unmounted)
         settings = widened(settings, rig, mountings, lenses=False)
     return source._replace(whole_rig=_whole(source, rig), rig=source.rig.select(rig.names).updated(rig)), settings
-
-
-def prepare_folder(out: Path, files: Sequence[str], force: bool) -> None:
-    """Fail before the work, not after it."""
-    with writing(out):
-        out.mkdir(parents=True, exist_ok=True)
-        earlier = [name for name in files if (out / name).exists()]
-    if earlier and not force:
-        raise OutputError(
-            f"{out}: it already holds {', '.join(earlier)}. Choose another folder, or give --force to overwrite them."
-        )
 
 
 def watched(watcher: Watcher, begin: float, end: float) -> Progress:

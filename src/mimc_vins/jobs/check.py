@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 from mimc_vins.calibration.diagnosis import diagnose
 from mimc_vins.calibration.findings import Findings
 from mimc_vins.errors import InputError
-from mimc_vins.formats.files import replace_text
-from mimc_vins.jobs.calibrate import RigJob, prepare_folder, watched
+from mimc_vins.formats.files import prepare_folder, replace_text
+from mimc_vins.jobs.calibrate import RigJob, watched
 from mimc_vins.jobs.sensors import open_sensors
 from mimc_vins.jobs.sources import Source
 from mimc_vins.jobs.watcher import Watcher

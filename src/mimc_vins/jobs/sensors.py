@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from mimc_vins.errors import InputError, suggest
+from mimc_vins.errors import InputError
 from mimc_vins.formats.masks import with_masks
 from mimc_vins.formats.recording import Recording, open_recording
 from mimc_vins.formats.rigs import load_rig
 from mimc_vins.formats.sensors import in_order
-from mimc_vins.jobs.sources import Source
+from mimc_vins.jobs.sources import Source, require_named_sensors
 from mimc_vins.rig import CONSUMER_NOISE, Imu, Rig
 from mimc_vins.settings import Settings
 
@@ -22,9 +22,7 @@ def open_sensors(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], 
             raise InputError(f"{path}: there is no data of {name}. It holds {', '.join(recording.sensors)}.")
     wanted, notes = list(sensors or recording.sensors), list[str]()
     rig = _with_all_imus(_known(given or Rig((), ()), recording, wanted, notes), wanted)
-    for name in (*settings.imus, *settings.cameras):
-        if name not in rig.names:
-            raise InputError(f"A setting names {name}, which is not in the rig. {suggest(name, rig.names)}")
+    require_named_sensors(settings, rig)
     if lacking := [name for name in wanted if name not in rig.names]:
         text = f"The rig has no lens for {', '.join(lacking)}"
         if sensors or not rig.cameras:

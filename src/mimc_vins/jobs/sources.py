@@ -43,9 +43,7 @@ def open_source(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], s
     notes: list[str] = []
     if rig_files and not (rig.imus and rig.cameras):
         rig = _completed(rig, recording, notes)
-    for name in (*settings.imus, *settings.cameras):
-        if name not in rig.names:
-            raise InputError(f"A setting names {name}, which is not in the rig. {suggest(name, rig.names)}")
+    require_named_sensors(settings, rig)
     if sensors:
         used = rig.select(sensors)
         for name in used.names:
@@ -64,6 +62,12 @@ def open_source(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], s
     source = Source(recording, rig, with_masks(used, settings), notes)
     _require_overlap(source)
     return source
+
+
+def require_named_sensors(settings: Settings, rig: Rig) -> None:
+    for name in (*settings.imus, *settings.cameras):
+        if name not in rig.names:
+            raise InputError(f"A setting names {name}, which is not in the rig. {suggest(name, rig.names)}")
 
 
 def _completed(rig: Rig, recording: Recording, notes: list[str]) -> Rig:

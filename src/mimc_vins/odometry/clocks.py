@@ -55,6 +55,10 @@ class Clocks:
             passed for piece in self._pieces(measurement) for passed in self._admit(clock, self._moved(piece, clock))
         ]
 
+    def shift_ns(self, sensor: str) -> int:
+        """What is added to a sensor's stamps, to undo its clock's steps."""
+        return self._clocks[sensor].shift_ns
+
     def _pieces(self, measurement: Measurement) -> list[Piece]:
         """The measurement, cut at any leap within it."""
         if not isinstance(measurement, ImuSamples):

@@ -1,6 +1,7 @@
 """One feed for each sensor carries its measurements, in order and on the local clock, to the filter's inputs."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mimc_vins.filter.inputs import LONGEST_GAP, Frame, ImuHistory
-from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.ordering import NEVER, Ordering, gap_range
 from mimc_vins.odometry.screening import CAUSES, SOUND, Screen
@@ -22,6 +23,11 @@ from mimc_vins.settings import TrackerSettings
 # A camera is silent after this many seconds or this many of its usual periods, whichever is longer.
 LEAST_SILENCE, SILENT_PERIODS = 0.5, 4.0
 LEAST_PERIOD = 0.0045  # s between one camera's images
+
+
+def shed_pixels() -> Pixels:
+    """Stands for a frame that was shed. Its stamp still tells that nothing earlier need be waited for."""
+    return np.empty((0, 0), np.uint8)
 
 
 @dataclass
@@ -156,6 +162,7 @@ class CameraFeed(Feed):
         self._ordered: deque[tuple[float, Image | Tracks]] = deque()
         self._tracking: deque[tuple[float, Future[Tracked] | Tracks]] = deque()
         self._submitted: deque[tuple[float, Future[Tracked]]] = deque()
+        self._untracked: deque[tuple[float, Future[Tracked]]] = deque()
         self._pace = Pace()
 
     @property
@@ -171,6 +178,16 @@ class CameraFeed(Feed):
     def backlog(self) -> int:
         """Frames that wait for their turn in the filter."""
         return len(self._tracking)
+
+    @property
+    def behind_s(self) -> float:
+        """How long the tracker has had its oldest unfinished image, by the wall clock."""
+        return time.monotonic() - self._untracked[0][0] if self._drop_tracked() else 0.0
+
+    def _drop_tracked(self) -> int:
+        while self._untracked and self._untracked[0][1].done():
+            self._untracked.popleft()
+        return len(self._untracked)
 
     def add(self, measurement: Image | Tracks) -> None:
         if isinstance(measurement, Image) and not callable(measurement.pixels):
@@ -189,6 +206,8 @@ class CameraFeed(Feed):
     def _hand_on(self, measurement: Image | Tracks) -> None:
         stamp = (measurement.t_ns - self.timeline.origin_ns) * 1e-9
         self._heard(stamp, stamp)
+        if isinstance(measurement, Image) and measurement.pixels is shed_pixels:
+            return
         self._pace.add(stamp)
         self.upcoming.append(stamp)
         self._ordered.append((stamp, measurement))
@@ -202,6 +221,8 @@ class CameraFeed(Feed):
             elif hint := hint_for(self, self._submitted[-1][0] if self._submitted else -math.inf, stamp):
                 self._submitted.append((stamp, self.tracker.submit(measurement, hint)))
                 self._tracking.append(self._submitted[-1])
+                self._drop_tracked()
+                self._untracked.append((time.monotonic(), self._submitted[-1][1]))
             else:
                 return
             self._ordered.popleft()

@@ -36,7 +36,7 @@ class Navigator:
         self.on_step: Callable[[Step], None] | None = None
         self._recovery: Recovery | None = None
         self._checkpoint: Checkpoint | None = None
-        self._seam: Seam | None = None
+        self.seam: Seam | None = None
         self._last_clone = -math.inf
         self._told_steps = 0
 
@@ -83,8 +83,8 @@ class Navigator:
             turn = pose.R.T @ other.R
             gap = np.r_[0.5 * (turn - turn.T)[(2, 0, 1), (1, 2, 0)], other.p - pose.p]
             pose = pose._replace(covariance=pose.covariance + 0.5 * np.nan_to_num(np.outer(gap, gap)))
-        if self._seam:
-            pose = self._seam.added_to(pose)
+        if self.seam:
+            pose = self.seam.added_to(pose)
         if self._checkpoint is None or (t == self._last_clone and not supervisor.is_doubted):
             self._checkpoint = Checkpoint(t, pose, state.imus.copy(), state.cameras.copy())
         settled = state.clone_count >= self.settings.filter.clones
@@ -114,7 +114,7 @@ class Navigator:
             return
         recovery, self._recovery, self.starter, self._last_clone = self._recovery, None, None, start.t
         if recovery:
-            start, self._seam = recovery.continued(start)
+            start, self.seam = recovery.continued(start)
         self.supervisor.begin(start)
         if recovery:
             self.supervisor.ledger.tell(None, "restarted", "It goes on from the last good pose.")

@@ -46,6 +46,7 @@ class Odometry:
         if not rig.imus or not rig.cameras:
             have = ", ".join(rig.names) or "nothing"
             raise InputError(f"Odometry needs at least one IMU and one camera, and the rig has {have}.")
+        rig.require_mounted()
         self.settings = settings or Settings()
         self._navigator = Navigator(rig, self.settings, start)
         self._sequencer = self._navigator.sequencer
@@ -53,8 +54,7 @@ class Odometry:
 
     def feed(self, measurement: Measurement) -> list[Estimate | Event]:
         """Take one measurement, and return what has become ready, in time order. It is often nothing."""
-        if self._sequencer.ended:
-            raise InputError("This odometry has finished. Make a new one to feed it more.")
+        self._sequencer.check(measurement)
         self._sequencer.add(measurement)
         return self._advance()
 

@@ -49,7 +49,10 @@ class Sequencer:
         self._next_absent: set[str] | None = None
         self._planned: tuple[float, set[str]] | None = None
 
-    def add(self, measurement: Measurement) -> None:
+    def check(self, measurement: Measurement) -> None:
+        """Refuse what cannot be added."""
+        if self.ended:
+            raise InputError("This odometry has finished. Make a new one to feed it more.")
         if not isinstance(measurement, ImuSamples | Image | Tracks):
             raise InputError(f"A {type(measurement).__name__} is no measurement. Feed ImuSamples, Image or Tracks.")
         feed = self.feeds.get(measurement.sensor)
@@ -57,6 +60,8 @@ class Sequencer:
             raise InputError(f"The rig has no sensor {measurement.sensor!r}. {suggest(measurement.sensor, self.feeds)}")
         if isinstance(feed, ImuFeed) != isinstance(measurement, ImuSamples):
             raise InputError(f"{feed.name} is not a sensor that gives {type(measurement).__name__}. Check the name.")
+
+    def add(self, measurement: Measurement) -> None:
         for admitted in self.clocks.admit(measurement):
             self.feeds[admitted.sensor].add(admitted)
         self._wait_no_longer(self.clocks.newest_ns - round(self._delay_s * 1e9))

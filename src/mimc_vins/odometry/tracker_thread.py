@@ -1,6 +1,7 @@
 """One camera's decoding and tracking, in a thread of its own."""
 
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +14,7 @@ from mimc_vins.rig import Camera
 from mimc_vins.settings import TrackerSettings
 
 if TYPE_CHECKING:
+    from mimc_vins.tracking.stereo import Overlap, View
     from mimc_vins.tracking.tracker import Tracker
 
 # Each tracker numbers its features from its own base, so that ids differ between cameras.
@@ -22,7 +24,7 @@ IDS_PER_CAMERA = 2**40
 class Tracked(NamedTuple):
     tracks: Tracks | str
     """The image's tracks, or the cause for which it is left out."""
-    view: object = None
+    view: "View | None" = None
     """What an overlapping camera's tracker needs to find the same features."""
 
 
@@ -40,6 +42,9 @@ class TrackerThread:
     def __init__(self, index: int, camera: Camera, settings: TrackerSettings) -> None:
         self.index, self.camera, self.settings = index, camera, settings
         self.shows_views = False
+        self.share = 1.0
+        """Of its features, how many it has time for."""
+        self.shed_features = 0
         self.busy_s = 0.0
         self._thread = ThreadPoolExecutor(1, f"mimc-{camera.name}")
         self._tracker: Tracker | None = None
@@ -75,9 +80,20 @@ class TrackerThread:
         if self._last and _same(pixels, self._last[0]):
             # Exactly the same tracks show that the camera has frozen. The tracker's would differ by rounding.
             return Tracked(Tracks(image.sensor, image.t_ns, self._last[1].ids, self._last[1].uv))
-        tracks = self._tracker.track(image.t_ns, pixels, turn)
+        share = self.share
+        tracks = self._tracker.track(image.t_ns, pixels, turn, _overlaps(hint.partners), share)
+        self.shed_features += self.settings.features - self._tracker.most(share)
         self._last, self._unseen_turn = (pixels, tracks), np.eye(3)
-        return Tracked(tracks)
+        return Tracked(tracks, self._tracker.view() if self.shows_views else None)
+
+
+def _overlaps(partners: list[Partner]) -> Iterator["Overlap"]:
+    """Waits for each partner's tracker. Those come earlier in the rig, so none waits for this one."""
+    from mimc_vins.tracking.stereo import Overlap
+
+    for partner in partners:
+        if (view := partner.tracked.result().view) and np.isfinite(partner.R_now_partner).all():
+            yield Overlap(view, partner.R_now_partner)
 
 
 def _same(a: Pixels, b: Pixels) -> bool:

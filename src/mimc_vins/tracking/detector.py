@@ -17,10 +17,10 @@ _REGION_SPACINGS = 4
 
 
 class Detector:
-    """Finds up to `most` features in all, `spacing_px` apart, on the usable pixels."""
+    """Finds features on the usable pixels, spaced so that `most` of them fit."""
 
     def __init__(self, usable: Flags, most: int) -> None:
-        self._usable, self._most = usable, most
+        self._usable = usable
         # Half the pitch of an even grid, so that all features still fit when only part of the view has texture.
         self.spacing_px = max(0.5 * math.sqrt(np.count_nonzero(usable) / most), 4.0)
         self._side = min(round(self.spacing_px), LARGEST_CELL)
@@ -28,7 +28,7 @@ class Detector:
         self._searchable = np.logical_or.reduceat(np.logical_or.reduceat(usable, rows, 0), columns, 1)
         self._tile, self._work = np.zeros(TILE_SIZE, np.uint8), workspace()
 
-    def detect(self, pyramid: Pyramid, uv_old: Array, noise: float) -> Array:
+    def detect(self, pyramid: Pyramid, uv_old: Array, noise: float, wanted: int) -> Array:
         """The places of the features to add to those at `uv_old`. `noise` is the raw image's, in grey levels."""
         uv = self._corners(pyramid, self._vacant_cells(uv_old), _LEAST_SCORE * noise)
         texture = np.empty((len(uv), 3))
@@ -37,7 +37,7 @@ class Detector:
         sound = weakest > np.maximum(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)
         sound &= contrast > _LEAST_CONTRAST * noise
         ranked = uv[sound][np.argsort(-weakest[sound], kind="stable")]
-        return ranked[self._spread(uv_old, ranked)]
+        return ranked[self.spread(uv_old, ranked, wanted)]
 
     def _corners(self, pyramid: Pyramid, cells: Integers, least_score: float) -> Array:
         found = np.empty((len(cells), 3))
@@ -50,14 +50,14 @@ class Detector:
         _occupy(vacant, (uv_old + 0.5) / self._side - 0.5, 0.8 * self.spacing_px / self._side)
         return np.ascontiguousarray(np.argwhere(vacant)[:, ::-1] * self._side)
 
-    def _spread(self, uv_old: Array, uv_ranked: Array) -> Flags:
+    def spread(self, uv_old: Array, uv_ranked: Array, wanted: int, spacings: float = 1.0) -> Flags:
         """Take the candidates in turns, emptiest regions first, so that a dim region competes only with itself."""
         uv = np.concatenate([uv_old, uv_ranked])
         column, row = (uv / (_REGION_SPACINGS * self.spacing_px)).astype(np.int64).T
         regions = row * (column.max(initial=0) + 1) + column
         counts = np.bincount(regions[: len(uv_old)], minlength=regions.max(initial=0) + 1)
         taken = np.arange(len(uv)) < len(uv_old)
-        _take_in_turns(uv, regions, counts, self.spacing_px, self._most - len(uv_old), taken, taken.copy())
+        _take_in_turns(uv, regions, counts, spacings * self.spacing_px, wanted, taken, taken.copy())
         return taken[len(uv_old) :]
 
 

@@ -24,8 +24,7 @@ class Features:
     """2x2 matrices, as rows of four, from offsets in the anchors to offsets in the newest image."""
 
     @classmethod
-    def fresh(cls, first_id: int, uv: Array, slots: Integers) -> "Features":
-        ids = first_id + np.arange(len(uv), dtype=np.int64)
+    def fresh(cls, ids: Integers, uv: Array, slots: Integers) -> "Features":
         return cls(ids, uv, np.zeros_like(uv), slots, np.tile(UPRIGHT, (len(uv), 1)))
 
     def __len__(self) -> int:

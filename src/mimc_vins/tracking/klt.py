@@ -37,6 +37,7 @@ _NEGLIGIBLE_WARP = 0.3 / RADIUS  # Moves the patch's edge by 0.3 pixels.
 @kernel
 def follow(
     before: Bytes,
+    levels_before: Integers,
     now: Bytes,
     levels: Integers,
     uv_before: Array,
@@ -59,13 +60,13 @@ def follow(
             continue
         upright = max(abs(a - 1.0), abs(b), abs(c), abs(d - 1.0)) < _NEGLIGIBLE_WARP
         for k in range(len(levels) - 1, -1, -1):
-            level, shrink = level_of(levels, k), 1.0 / (1 << k)
+            source, level, shrink = level_of(levels_before, k), level_of(levels, k), 1.0 / (1 << k)
             x, y = uv_before[i, 0] * shrink, uv_before[i, 1] * shrink
             if upright:
-                sample(before, level, x, y, work)
+                sample(before, source, x, y, work)
             else:
-                sample_warped(before, level, x, y, (d / area, -b / area, -c / area, a / area), work)
-            _weigh_overlap(level, x, y, u * shrink, v * shrink, work)
+                sample_warped(before, source, x, y, (d / area, -b / area, -c / area, a / area), work)
+            _weigh_overlap(source, x, y, level, u * shrink, v * shrink, work)
             make_template(work, 2)
             enough_px = _COARSE_STEP_PX if k else _FINE_STEP_PX
             x, y, correlation = _align(now, level, u * shrink, v * shrink, enough_px, work)
@@ -79,10 +80,10 @@ def follow(
 
 
 @helper
-def _weigh_overlap(level: Level, x: float, y: float, u: float, v: float, work: Floats) -> None:
+def _weigh_overlap(source: Level, x: float, y: float, level: Level, u: float, v: float, work: Floats) -> None:
     """Give weight only to the part of the patch that lies inside both images."""
-    left, right = np.float32(-min(x, u)), np.float32(level[1] - 1 - max(x, u))
-    top, bottom = np.float32(-min(y, v)), np.float32(level[2] - 1 - max(y, v))
+    left, right = np.float32(-min(x, u)), np.float32(min(source[1] - x, level[1] - u) - 1)
+    top, bottom = np.float32(-min(y, v)), np.float32(min(source[2] - y, level[2] - v) - 1)
     for i in range(SPAN):
         inside = (work[X + i] >= left) & (work[X + i] <= right) & (work[Y + i] >= top) & (work[Y + i] <= bottom)
         work[WEIGHTS + i] = work[BELL + i] * np.float32(inside)

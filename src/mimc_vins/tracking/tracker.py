@@ -1,12 +1,14 @@
 """Follows features through one camera's images."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.measurements import Tracks
 from mimc_vins.rig import Camera
 from mimc_vins.settings import TrackerSettings
-from mimc_vins.tracking import anchors, epipolar, klt
+from mimc_vins.tracking import anchors, epipolar, klt, stereo
 from mimc_vins.tracking.corners import noise_level
 from mimc_vins.tracking.detector import Detector
 from mimc_vins.tracking.features import UPRIGHT, Features
@@ -20,12 +22,17 @@ _SURE_CORRELATION = 0.93  # Smooth patches can reach the least by chance, but se
 _FINE_LEVELS = 2
 _MOST_ANCHOR_SHIFT_PX = 0.7
 _MOST_STRETCH = 1.4  # Half an octave. Beyond it, the anchor and the image no longer hold the same detail.
-_CROWDED_SPACINGS = 0.4
+_CROWDED_SPACINGS, _SHARED_SPACINGS = 0.4, 0.6
 _REFILL_BELOW = 0.95  # A search costs the same for one feature as for ten.
+_FEWEST_SHED_TO = 20
+_RETRY_IMAGES = 20  # before another camera's feature that was not found is sought again
 
 
 class Tracker:
-    """Turns a camera's images, given in time order, into tracks. Ids rise from `first_id` and are never reused."""
+    """Turns a camera's images, given in time order, into tracks. Its own ids rise from `first_id`, and are never reused.
+
+    A feature that it takes over from an overlapping camera keeps that camera's id.
+    """
 
     def __init__(self, camera: Camera, settings: TrackerSettings, first_id: int = 0) -> None:
         self._raw_camera, self._most, self._next_id = camera, settings.features, first_id
@@ -35,14 +42,23 @@ class Tracker:
         self._detector = Detector(self._usable, settings.features)
         self._before, self._now = (Pyramid(self._camera.width, self._camera.height) for _ in range(2))
         self._work = workspace()
-        self._features = Features.fresh(first_id, np.empty((0, 2)), np.empty(0, np.int64))
+        self._features = Features.fresh(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0, np.int64))
         self._anchors = np.zeros((settings.features, SIZE), np.float32)
-        self._t_ns, self._had_gyro = 0, False
+        self._t_ns, self._had_gyro, self._images = 0, False, 0
+        self._sought: dict[int, int] = {}
 
-    def track(self, t_ns: int, pixels: Pixels, R_now_before: Array | None) -> Tracks:
+    def track(
+        self,
+        t_ns: int,
+        pixels: Pixels,
+        R_now_before: Array | None,
+        overlaps: Iterable[stereo.Overlap] = (),
+        share: float = 1.0,
+    ) -> Tracks:
         """The features in the next image.
 
         `R_now_before` roughly takes directions in the last image's camera frame to this one's. None means unknown.
+        `overlaps` is read only if features are wanted. Under a `share` of one, only the oldest are followed.
         """
         grey = to_grey(pixels, self._raw_camera, self._halvings)
         self._before, self._now = self._now, self._before
@@ -51,13 +67,30 @@ class Tracker:
             R_now_before = None
         if self._had_gyro != (R_now_before is not None):  # Only without a gyro does the flow include the rotation.
             self._features.flow_px_s[:] = 0.0
+        most = self.most(share)
+        if len(self._features) > most:
+            self._features = self._features.only(np.arange(len(self._features)) < most)
         if len(self._features):
             self._advance(max((int(t_ns) - self._t_ns) * 1e-9, 1e-4), R_now_before)
-        if len(self._features) < _REFILL_BELOW * self._most:
-            self._refill(noise_level(grey))
-        self._t_ns, self._had_gyro = int(t_ns), R_now_before is not None
+        if len(self._features) < _REFILL_BELOW * most:
+            for overlap in overlaps:
+                self._adopt(overlap, most)
+        if len(self._features) < _REFILL_BELOW * most:
+            uv = self._detector.detect(self._now, self._features.uv, noise_level(grey), most - len(self._features))
+            self._add(self._next_id + np.arange(len(uv)), uv)
+            self._next_id += len(uv)
+        self._t_ns, self._had_gyro, self._images = int(t_ns), R_now_before is not None, self._images + 1
         uv_raw = (self._features.uv + 0.5) * 2**self._halvings - 0.5
         return Tracks(self._camera.name, t_ns, self._features.ids, uv_raw)
+
+    def most(self, share: float) -> int:
+        """How many features a share of them is."""
+        return max(round(share * self._most), min(_FEWEST_SHED_TO, self._most))
+
+    def view(self) -> stereo.View:
+        """The newest image, for overlapping cameras."""
+        features = self._features
+        return stereo.View(self._camera, self._now.pixels.copy(), self._now.levels, features.ids, features.uv)
 
     def _advance(self, interval_s: float, R_now_before: Array | None) -> None:
         """Move the features to the new image, and drop those that are lost, wrong or crowded."""
@@ -82,10 +115,8 @@ class Tracker:
 
         def attempt(which: Flags, depth: int) -> None:
             if which.any():
-                guess = uv_turned + flow_px
-                klt.follow(
-                    before.pixels, now.pixels, levels[:depth], uv_before, warps, guess, which, uv, match, self._work
-                )
+                images = before.pixels, levels[:depth], now.pixels, levels[:depth]
+                klt.follow(*images, uv_before, warps, uv_turned + flow_px, which, uv, match, self._work)
 
         attempt(np.ones(len(uv), np.bool_), _FINE_LEVELS)
         if _share_found(match) < 0.5:
@@ -112,13 +143,34 @@ class Tracker:
         features.uv[chosen], features.warps[chosen] = uv, warps
         return held
 
-    def _refill(self, noise: float) -> None:
-        uv = self._detector.detect(self._now, self._features.uv, noise)
+    def _adopt(self, overlap: stereo.Overlap, most: int) -> None:
+        """Take on those of another camera's features that can be found here, where there is room."""
+        features, ids, own = self._features, overlap.view.ids.tolist(), self._features.ids.tolist()
+        self._sought = {key: when for key, when in self._sought.items() if self._images - when < _RETRY_IMAGES}
+        known, offered = self._sought.keys() | own, set(ids)
+        chosen = np.array([key not in known for key in ids], np.bool_)
+        if not chosen.any() or len(features) >= most:
+            return
+        fresh = overlap.view.ids[chosen]
+        self._sought |= dict.fromkeys(fresh.tolist(), self._images)
+        uv, found = stereo.find(overlap, chosen, self._camera, self._now, self._work)
+        found &= self._is_usable(uv)
+        found[found] = self._detector.spread(features.uv, uv[found], most - len(features), _SHARED_SPACINGS)
+        if found.any():
+            shared = np.array([key in offered for key in own], np.bool_)
+            both = (
+                np.concatenate([fresh[found], features.ids[shared]]),
+                np.concatenate([uv[found], features.uv[shared]]),
+            )
+            found[found] = stereo.consistent(overlap, *both, self._camera, self._rng)[: np.count_nonzero(found)]
+            self._add(fresh[found], uv[found])
+
+    def _add(self, ids: Integers, uv: Array) -> None:
         slots = np.flatnonzero(np.bincount(self._features.slots, minlength=self._most) == 0)[: len(uv)]
         anchors.cut(self._now.pixels, self._now.levels, self._anchors, slots, uv, self._work)
-        features = self._features.joined(Features.fresh(self._next_id, uv, slots))
-        borrow_flow(features.uv, features.flow_px_s, features.ids < self._next_id)
-        self._features, self._next_id = features, self._next_id + len(uv)
+        features = self._features.joined(Features.fresh(ids, uv, slots))
+        borrow_flow(features.uv, features.flow_px_s, np.arange(len(features)) < len(self._features))
+        self._features = features
 
     def _is_usable(self, uv: Array) -> Flags:
         # The image's border is never usable, so whatever lies outside or is NaN can be sent there.

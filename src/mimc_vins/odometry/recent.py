@@ -1,0 +1,35 @@
+"""An IMU's latest samples, taken as they come, for what cannot wait until they are put in order."""
+
+import numpy as np
+
+from mimc_vins.filter.inputs import LONGEST_GAP, ImuHistory
+from mimc_vins.measurements import ImuSamples
+from mimc_vins.odometry.screening import SOUND, Screen
+from mimc_vins.rig import Imu
+
+KEPT = 10.0  # s
+
+
+class RecentSamples:
+    """An IMU's latest unbroken run of sound samples. Times are seconds from its first stamp."""
+
+    def __init__(self, imu: Imu) -> None:
+        self._imu, self._screen = imu, Screen()
+        self.history = ImuHistory(imu)
+        self.first_ns = self.last_ns = -(2**63)
+
+    def add(self, samples: ImuSamples) -> None:
+        stamps, readings = samples.t_ns, np.concatenate([samples.gyro, samples.accel], axis=1)
+        if not len(stamps):
+            return
+        if abs(stamps.item(0) - self.last_ns) > LONGEST_GAP * 1e9:
+            self.history, self.first_ns, self.last_ns = ImuHistory(self._imu), stamps.item(0), stamps.item(0) - 1
+        if len(stamps) > 1 or stamps.item(0) <= self.last_ns:
+            rising = stamps > np.maximum.accumulate(np.concatenate([[self.last_ns], stamps[:-1]]))
+            stamps, readings = stamps[rising], readings[rising]
+        if (verdicts := self._screen.verdicts(readings)) is not None:
+            stamps, readings = stamps[verdicts == SOUND], readings[verdicts == SOUND]
+        if len(stamps):
+            self.last_ns = stamps.item(-1)
+            self.history.extend(np.multiply(stamps - self.first_ns, 1e-9), readings)
+            self.history.forget_before((self.last_ns - self.first_ns) * 1e-9 - KEPT)

@@ -1,0 +1,65 @@
+"""The sensors' and the odometry's health, as ROS diagnostics."""
+
+import time
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+
+from mimc_vins.measurements import Event
+from mimc_vins.odometry.live import LiveOdometry
+from mimc_vins.ros.sensors import Sensors
+
+# The odometry sees a silence only in other sensors' stamps. When all stop, or before it starts, the wall clock tells.
+QUIET_S = 2.0
+_LEVELS = {
+    "starting": DiagnosticStatus.WARN,
+    "tracking": DiagnosticStatus.OK,
+    "degraded": DiagnosticStatus.WARN,
+    "lost": DiagnosticStatus.ERROR,
+}
+
+
+class Health:
+    def __init__(self, odometry: LiveOdometry, sensors: Sensors) -> None:
+        self._odometry, self._sensors, self._rig = odometry, sensors, odometry.rig
+        self._out: dict[str, Event] = {}
+        self._shed = odometry.shed
+
+    def note(self, event: Event) -> None:
+        if event.sensor and event.kind in ("silent", "faulty"):
+            self._out[event.sensor] = event
+        elif event.sensor and event.kind == "rejoined":
+            self._out.pop(event.sensor, None)
+
+    def statuses(self) -> list[Any]:
+        """The odometry's, then each sensor's."""
+        before, self._shed, warnings = self._shed, self._odometry.shed, self._odometry.warnings
+        own = []
+        for name in self._rig.names:
+            values = {text.partition(": ")[2]: n for text, n in warnings.items() if text.startswith(f"{name}: ")}
+            level, message = self._verdict(name, before.get(name) != self._shed.get(name))
+            own.append(_status(name, level, message, {"topic": self._sensors.topic(name)} | values))
+        status = self._odometry.status
+        if all(self._is_quiet(imu.name) for imu in self._rig.imus):
+            return [_status("odometry", DiagnosticStatus.ERROR, "No IMU is sending.", {}), *own]
+        out = [one.hardware_id for one in own if one.level == DiagnosticStatus.ERROR]
+        return [_status("odometry", _LEVELS[status], status + f", without {', '.join(out)}" * bool(out), {}), *own]
+
+    def _verdict(self, name: str, is_shedding: bool) -> tuple[bytes, str]:
+        if self._is_quiet(name):
+            return DiagnosticStatus.ERROR, f"silent. Nothing comes on {self._sensors.topic(name)}."
+        if complaint := self._sensors.complaints.get(name):
+            return DiagnosticStatus.ERROR, f"faulty. {complaint}"
+        if event := self._out.get(name):
+            return DiagnosticStatus.ERROR, f"{event.kind}. {event.detail}"
+        return (
+            (DiagnosticStatus.WARN, "overloaded. Some is being shed.") if is_shedding else (DiagnosticStatus.OK, "ok")
+        )
+
+    def _is_quiet(self, name: str) -> bool:
+        return time.monotonic() - self._sensors.heard_at.get(name, -float("inf")) > QUIET_S
+
+
+def _status(name: str, level: bytes, message: str, values: dict[str, Any]) -> Any:
+    pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+    return DiagnosticStatus(level=level, name=f"mimc: {name}", message=message, hardware_id=name, values=pairs)

@@ -1,0 +1,91 @@
+"""States and tracks as ROS messages, and tracks back."""
+
+import array
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import PoseStamped, TransformStamped
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import PointCloud2, PointField
+
+from mimc_vins.errors import InputError
+from mimc_vins.geometry.quaternions import q_xyzw
+from mimc_vins.measurements import Estimate, LiveState, Tracks
+
+TRACK_FIELDS = ("id", "u", "v")
+_FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1))
+
+
+def stamp_ns(message: Any) -> int:
+    return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
+
+
+def stamped(message: Any, t_ns: int, frame: str) -> Any:
+    message.header.stamp, message.header.frame_id = Time(sec=t_ns // 10**9, nanosec=t_ns % 10**9), frame
+    return message
+
+
+def odometry_message(state: LiveState, frame: str, child_frame: str) -> Any:
+    """ROS puts position before orientation, and takes the orientation's error about the fixed frame's axes."""
+    message, R = stamped(Odometry(child_frame_id=child_frame), state.t_ns, frame), state.R_world_imu
+    _place(message.pose.pose.position, message.pose.pose.orientation, state)
+    J = np.zeros((6, 6))
+    J[:3, 3:], J[3:, :3] = np.eye(3), R
+    message.pose.covariance = (J @ state.covariance @ J.T).ravel()
+    linear, angular = message.twist.twist.linear, message.twist.twist.angular
+    linear.x, linear.y, linear.z = (R.T @ state.v_world_imu).tolist()
+    angular.x, angular.y, angular.z = state.w_imu.tolist()
+    message.twist.covariance = state.twist_covariance.ravel()
+    return message
+
+
+def transform_message(odometry: Any) -> Any:
+    message = TransformStamped(header=odometry.header, child_frame_id=odometry.child_frame_id)
+    position, shift = odometry.pose.pose.position, message.transform.translation
+    shift.x, shift.y, shift.z = position.x, position.y, position.z
+    message.transform.rotation = odometry.pose.pose.orientation
+    return message
+
+
+def pose_message(estimate: Estimate, frame: str) -> Any:
+    message = stamped(PoseStamped(), estimate.t_ns, frame)
+    _place(message.pose.position, message.pose.orientation, estimate)
+    return message
+
+
+def _place(position: Any, orientation: Any, estimate: Estimate) -> None:
+    position.x, position.y, position.z = estimate.p_world_imu.tolist()
+    orientation.x, orientation.y, orientation.z, orientation.w = q_xyzw(estimate.R_world_imu)
+
+
+def tracks_message(tracks: Tracks) -> Any:
+    """A cloud whose points are id, u and v. PointField has no 64-bit integer, but a double is exact to 2^53."""
+    fields = [
+        PointField(name=name, offset=8 * k, datatype=PointField.FLOAT64, count=1) for k, name in enumerate(TRACK_FIELDS)
+    ]
+    data = array.array("B", np.column_stack([tracks.ids, tracks.uv]).astype("<f8").tobytes())
+    cloud = PointCloud2(
+        height=1, width=len(tracks.ids), fields=fields, point_step=24, row_step=len(data), data=data, is_dense=True
+    )
+    return stamped(cloud, tracks.t_ns, tracks.sensor)
+
+
+def tracks_from(cloud: Any, sensor: str, topic: str) -> Tracks:
+    """From any cloud that has those three fields, of any type."""
+    fields, count = {field.name: field for field in cloud.fields}, cloud.width * cloud.height
+    if lacking := [name for name in TRACK_FIELDS if name not in fields or fields[name].datatype not in _FIELD_TYPES]:
+        raise InputError(f"{topic}: the cloud has no field {lacking[0]}. Tracks need the fields id, u and v.")
+    order, strides = ">" if cloud.is_bigendian else "<", (cloud.row_step, cloud.point_step)
+    columns = []
+    for field in (fields[name] for name in TRACK_FIELDS):
+        kind, shape = order + _FIELD_TYPES[field.datatype], (cloud.height, cloud.width)
+        try:
+            values = np.ndarray(shape, kind, cloud.data, field.offset, strides) if count else np.empty(0)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{topic}: {len(cloud.data)} bytes do not hold the cloud's {count} points.") from error
+        columns.append(values.astype(np.float64).ravel())
+    ids, u, v = columns
+    if not (np.abs(ids) <= 2.0**53).all() or (ids % 1.0).any():
+        raise InputError(f"{topic}: an id is not a whole number under 2^53. Number the features.")
+    return Tracks(sensor, stamp_ns(cloud), ids.astype(np.int64), np.column_stack([u, v]))

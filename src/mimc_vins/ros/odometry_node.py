@@ -1,0 +1,112 @@
+"""The odometry as a ROS 2 node."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from std_srvs.srv import Trigger
+
+from mimc_vins.errors import InputError, suggest
+from mimc_vins.formats import kalibr
+from mimc_vins.formats.files import prepare_folder
+from mimc_vins.formats.masks import with_masks
+from mimc_vins.jobs.sources import require_named_sensors
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.measurements import Event, ImuSamples, Measurement
+from mimc_vins.odometry.live import LiveOdometry
+from mimc_vins.rig import Rig
+from mimc_vins.ros.health import Health
+from mimc_vins.ros.outputs import Frames, Outputs
+from mimc_vins.ros.runtime import open_node, spin
+from mimc_vins.ros.sensors import Sensors
+from mimc_vins.settings import Settings
+
+
+@dataclass(frozen=True)
+class NodeJob:
+    rig: Rig
+    settings: Settings
+    sensors: Sequence[str]
+    tracked: Sequence[str]
+    """The cameras that send tracks."""
+    frames: Frames
+    out: Path
+    force: bool
+    ros_args: Sequence[str]
+
+
+def serve(job: NodeJob, watcher: Watcher) -> bool:
+    """Run until the watcher is asked to stop. Returns whether there was a refined calibration to save."""
+    require_named_sensors(job.settings, job.rig)
+    rig = with_masks(job.rig.select(job.sensors or job.rig.names), job.settings)
+    cameras = [camera.name for camera in rig.cameras]
+    for name in job.tracked:
+        if name not in cameras:
+            raise InputError(f"--tracks names {name!r}, which is no camera in use. {suggest(name, cameras)}")
+    prepare_folder(job.out, (kalibr.CAMERA_FILE, kalibr.IMU_FILE), job.force)
+    with open_node("mimc", job.ros_args) as node:
+        odometry = OdometryNode(node, rig, job, watcher)
+        try:
+            spin(node, watcher)
+        finally:
+            if learnt := odometry.close():
+                kalibr.write_rig(job.rig.updated(learnt), job.out)
+    return learnt is not None
+
+
+class OdometryNode:
+    def __init__(self, node: Any, rig: Rig, job: NodeJob, watcher: Watcher) -> None:
+        self._node, self._rig, self._settings, self._watcher = node, rig, job.settings, watcher
+        self._odometry = LiveOdometry(rig, job.settings)
+        self._outputs = Outputs(node, job.frames, watcher)
+        self._sensors = Sensors(node, rig, job.settings, job.tracked, self._take)
+        self._health = Health(self._odometry, self._sensors)
+        self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._learnt: Rig | None = None
+        self._first_ns: int | None = None
+        self._told: set[str] = set()
+        node.create_timer(1.0, self._report)
+        node.create_service(Trigger, "~/reset", self._reset)
+        watcher.note(f"Listening to {', '.join(f'{name} on {self._sensors.topic(name)}' for name in rig.names)}.")
+
+    def close(self) -> Rig | None:
+        """The latest calibration that was learnt while tracking."""
+        self._odometry.close()
+        if self._odometry.status != "starting":
+            self._learnt = self._odometry.rig
+        return self._learnt
+
+    def _take(self, measurement: Measurement) -> None:
+        outputs = self._odometry.feed(measurement)
+        if isinstance(measurement, ImuSamples):
+            self._outputs.publish(self._odometry.state)
+            self._first_ns = self._first_ns or measurement.t_ns.item(0)
+        for output in outputs:
+            if isinstance(output, Event):
+                self._health.note(output)
+                self._watcher.event(output, (output.t_ns - (self._first_ns or output.t_ns)) * 1e-9)
+            else:
+                self._outputs.extend_path(output)
+        if any(isinstance(output, Event) for output in outputs):
+            self._report()
+
+    def _report(self) -> None:
+        message = DiagnosticArray(status=self._health.statuses())
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._diagnostics.publish(message)
+        for name, complaint in self._sensors.complaints.copy().items():
+            if name not in self._told:
+                self._told.add(name)
+                self._watcher.note(f"Warning: {complaint}")
+
+    def _reset(self, _: Any, response: Any) -> Any:
+        """Back to the rig file too, since what was learnt may be why a reset is wanted."""
+        self.close()
+        self._odometry, self._first_ns = LiveOdometry(self._rig, self._settings), None
+        self._health = Health(self._odometry, self._sensors)
+        self._outputs.clear_path()
+        response.success, response.message = True, "Starting again from the rig file, at a new origin."
+        self._watcher.note(response.message)
+        return response

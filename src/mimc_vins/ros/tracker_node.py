@@ -1,0 +1,55 @@
+"""One camera's tracker as a ROS 2 node."""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from sensor_msgs.msg import PointCloud2
+
+from mimc_vins.jobs.pacing import paced
+from mimc_vins.jobs.track import TrackJob
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.measurements import Measurement, Tracks
+from mimc_vins.odometry.edge import EdgeTracker
+from mimc_vins.odometry.rehearsal import rehearse_tracker
+from mimc_vins.ros.messages import tracks_message
+from mimc_vins.ros.runtime import open_node, spin
+from mimc_vins.ros.sensors import CAMERA_DEPTH, Sensors, sensor_qos, tracks_topic
+
+
+def publish_tracks(job: TrackJob, ros_args: Sequence[str], watcher: Watcher) -> Counter[str]:
+    """From the rig's topics, or from a recording at its true pace. Returns what was left out."""
+    rig, camera, settings, recording = job
+    rehearse_tracker(rig, camera)
+    # Ids follow the clock, faster than any tracker uses them, so that a restarted one does not repeat any.
+    tracker = EdgeTracker(rig, camera, settings.tracker, live=True, first_id=time.time_ns() // 50_000 % 2**39)
+    with contextlib.closing(tracker), open_node(f"mimc_{camera}", ros_args) as node:
+        publisher = node.create_publisher(PointCloud2, tracks_topic(camera), sensor_qos(CAMERA_DEPTH))
+
+        def publish(ready: Iterable[Tracks]) -> None:
+            for tracks in ready:
+                publisher.publish(tracks_message(tracks))
+
+        def take(measurement: Measurement) -> None:
+            assert not isinstance(measurement, Tracks)
+            publish(tracker.feed(measurement))
+
+        watcher.note(f"Publishing {camera}'s tracks on {publisher.topic_name}.")
+        if recording:
+            for measurement in paced(job.measurements(), job.offsets_s, watcher):
+                take(measurement)
+            publish(tracker.finish())
+        else:
+            sensors = Sensors(node, rig.select(job.offsets_s), settings, (), take)
+            node.create_timer(0.005, lambda: publish(tracker.ready()))
+            node.create_timer(5.0, lambda: _complain(sensors, camera, watcher))
+            spin(node, watcher)
+    return tracker.warnings
+
+
+def _complain(sensors: Sensors, camera: str, watcher: Watcher) -> None:
+    if camera not in sensors.heard_at:
+        watcher.note(f"Waiting for images on {sensors.topic(camera)}.")
+    elif complaint := sensors.complaints.get(camera):
+        watcher.note(f"Warning: {complaint}")

@@ -1,0 +1,83 @@
+"""Finds an overlapping camera's features in this camera's image, so that both follow the same points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.geometry.se3 import invert
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.rig import Camera
+from mimc_vins.tracking import anchors, epipolar, klt
+from mimc_vins.tracking.images import Pyramid
+from mimc_vins.tracking.patches import SIZE, Bytes, Flags, Floats
+from mimc_vins.tracking.prediction import predict
+
+_NEAREST = 0.6  # m
+# Searches start this far apart along a feature's epipolar curve. Each reaches as far off it, for a rough calibration.
+_STEP_PX, _MOST_STARTS, _LEVELS = 24.0, 12, 3
+_LEAST_CORRELATION = 0.9
+_RIVAL_PX, _RIVAL_MISMATCH = (
+    2.0,
+    2.0,
+)  # A match elsewhere that is under this many times as bad makes a feature ambiguous.
+
+
+class View(NamedTuple):
+    """One image's pyramid and features, at the resolution at which its camera is tracked."""
+
+    camera: Camera
+    pixels: Bytes
+    levels: Integers
+    ids: Integers
+    uv: Array
+
+
+class Overlap(NamedTuple):
+    """Another camera's view, and roughly what takes directions in it to directions in this camera's newest image."""
+
+    view: View
+    R_now_view: Array
+
+
+def find(overlap: Overlap, chosen: Flags, camera: Camera, now: Pyramid, work: Floats) -> tuple[Array, Flags]:
+    """Where some of a view's features lie in an image, and whether each has one clear match."""
+    view, uv_view = overlap.view, overlap.view.uv[chosen]
+    bearings, _, warps = predict(view.camera.lens, uv_view, overlap.R_now_view, camera.lens)
+    baseline = (camera.T_cam_body @ invert(view.camera.T_cam_body))[:3, 3]
+    reach_px = np.linalg.norm(baseline) * camera.lens.pixels_per_radian / _NEAREST
+    starts = min(int(reach_px / _STEP_PX) + 1, _MOST_STARTS)
+    rhos = (np.arange(starts) + 0.3) / (starts * _NEAREST)
+    guesses = camera.lens.project((bearings @ overlap.R_now_view.T)[:, None] + rhos[:, None] * baseline)
+
+    places, match = np.zeros_like(guesses), np.zeros(len(guesses))
+    depth = min(_LEVELS, len(view.levels), len(now.levels))
+    source, target = (view.pixels, view.levels[:depth]), (now.pixels, now.levels[:depth])
+    repeated = uv_view.repeat(starts, 0), warps.repeat(starts, 0)
+    klt.follow(*source, *target, *repeated, guesses, np.ones(len(guesses), np.bool_), places, match, work)
+    uv, clear = _unrivalled(places.reshape(-1, starts, 2), match.reshape(-1, starts))
+
+    # A slanted surface looks sheared from the other camera, which only an affine alignment allows for.
+    slots, refined = np.arange(np.count_nonzero(clear)), uv[clear]
+    patches = np.empty((len(slots), SIZE), np.float32)
+    anchors.cut(*source, patches, slots, uv_view[clear], work)
+    correlations = anchors.refine(*target, patches, slots, refined, warps[clear], work)
+    uv[clear], clear[clear] = refined, correlations > _LEAST_CORRELATION
+    return uv, clear
+
+
+def _unrivalled(places: Array, match: Array) -> tuple[Array, Flags]:
+    """Each row's best place, and whether nothing elsewhere comes near it."""
+    uv, best = places[np.arange(len(places)), match.argmax(axis=1)], match.max(axis=1)
+    elsewhere = np.abs(places - uv[:, None]).max(axis=2) > _RIVAL_PX
+    return uv, (best > 0.8) & (1.0 - (match * elsewhere).max(axis=1) > _RIVAL_MISMATCH * (1.0 - best) + 0.01)
+
+
+def consistent(overlap: Overlap, ids: Integers, uv: Array, camera: Camera, rng: np.random.Generator) -> Flags:
+    """Which of the features that both images hold fit one relative pose.
+
+    The pose is fitted, since the calibration is rough and the rig may have moved between the two exposures.
+    """
+    view, order = overlap.view, np.argsort(overlap.view.ids)
+    there = view.camera.lens.unproject(view.uv[order[view.ids.searchsorted(ids, sorter=order)]])
+    here, rows = camera.lens.unproject(uv), uv[:, 1] / camera.height - 0.5
+    return epipolar.consistent(there, here, rows, overlap.R_now_view, camera.lens.pixels_per_radian, rng)

@@ -1,0 +1,61 @@
+"""The nodes, as processes that speak real ROS 2."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import ros_stage
+
+from mimc_vins import Rig, load_rig, open_recording
+from mimc_vins.evaluation.metrics import evaluate
+from mimc_vins.formats.kalibr import write_rig
+from mimc_vins.jobs.simulate import write_simulation
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.simulation.scenario import Scenario
+
+pytest.importorskip("rclpy", reason="needs ROS 2: pip install 'mimc-vins[ros]'")
+pytestmark = pytest.mark.skipif(not ros_stage.unshare(), reason="needs a network namespace, to keep discovery local")
+
+import ros_scenes  # noqa: E402
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("recording")
+    scenario = {"imus": 2, "cameras": 2, "duration_s": 13, "images": True, "resolution": (320, 240)}
+    scenario |= {"camera_rates_hz": 10, "imu_rates_hz": 100}
+    write_simulation(Scenario().changed(scenario), folder, False, Watcher())
+    return folder
+
+
+def test_it_goes_on_when_the_base_imu_and_a_tracker_are_killed(recording, tmp_path):
+    trajectory, killed_at, before, after, overall, stops = ros_stage.perform(
+        ros_scenes.sensors_die, recording, tmp_path
+    )
+    truth = open_recording(recording).truth()
+    assert (before, sorted(after), overall) == ({}, ["cam0", "imu0"], "degraded, without imu0, cam0")
+    assert trajectory.t_ns[-1] > max(trajectory.t_ns[killed_at] + 4e9, truth.t_ns[-1] - 0.5e9)
+    assert 0 < np.diff(trajectory.t_ns).min() <= np.diff(trajectory.t_ns).max() < 0.25e9
+    assert evaluate(trajectory, truth)["ate"]["metres"] < 0.1
+    assert stops == [0, 0]
+
+
+def test_it_takes_both_kinds_of_image_resets_and_saves_its_calibration(recording, tmp_path):
+    parts, frames, success, (status, output) = ros_stage.perform(ros_scenes.images_and_reset, recording, tmp_path)
+    assert (frames, success, status) == (("world", "body", "world"), True, 0)
+    for part in parts:
+        assert evaluate(part, open_recording(recording).truth())["ate"]["metres"] < 0.1
+    assert parts[1].t_ns[0] > parts[0].t_ns[-1] + 0.4e9
+    given, saved = load_rig(recording), load_rig(tmp_path)
+    assert str(tmp_path) in output
+    for before, after in zip(given.cameras, saved.cameras, strict=True):
+        assert 1e-4 < np.abs(after.T_cam_body - before.T_cam_body).max() < 0.1
+
+
+def test_images_of_another_size_are_named_and_stop_nothing(recording, tmp_path):
+    rig = load_rig(recording)
+    write_rig(Rig(rig.imus, (dataclasses.replace(rig.cameras[0], width=640),)), tmp_path / "rig")
+    errors, (status, output) = ros_stage.perform(ros_scenes.bad_images, recording, tmp_path / "rig", tmp_path / "out")
+    assert "the image is 320x240, and the rig's cam0 is 640x240" in errors["cam0"]
+    assert (status, list((tmp_path / "out").iterdir())) == (0, [])
+    assert "never tracked" in output
