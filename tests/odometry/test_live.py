@@ -23,8 +23,8 @@ def unhurried(monkeypatch):
     monkeypatch.setattr(live, "PAUSE", 0.0)
 
 
-def settle(odometry):
-    while odometry._inbox._waiting or odometry._inbox._working_since:
+def settle(odometry, blocked=None):
+    while (odometry._inbox._waiting or odometry._inbox._working_since) and not (blocked and blocked.is_set()):
         time.sleep(0.0002)
 
 
@@ -91,15 +91,16 @@ def test_the_state_keeps_up_with_the_samples_whichever_sensor_stalls(faults):
 
 def test_a_busy_filter_holds_up_neither_feeding_nor_the_state_and_loses_no_sample():
     simulation, measurements = simulate(**SCENARIO | {"duration_s": 12})
-    gate, half = threading.Event(), len(measurements) // 2
+    gate, blocked, half = threading.Event(), threading.Event(), len(measurements) // 2
     with LiveOdometry(simulation.spoiled_rig, start=true_start(simulation)) as odometry:
         for measurement in measurements[:half]:
             odometry.feed(measurement)
             settle(odometry)
         assert odometry.state.status == "tracking"
-        odometry.on_step = lambda step: gate.wait()
+        odometry.on_step = lambda step: (blocked.set(), gate.wait())
         for measurement in measurements[half:]:
             odometry.feed(measurement)
+            settle(odometry, blocked)
         state = odometry.state
         waiting = [one for one in odometry._inbox._waiting if isinstance(one, Tracks)]
         gate.set()

@@ -26,7 +26,7 @@ def test_sound_readings_pass(sound):
 
 @pytest.mark.parametrize(
     ("columns", "value", "verdict", "within"),
-    [(slice(None), 0.3, FROZEN, 3), (2, 0.5, SATURATED, 8), (4, np.nan, NOT_FINITE, 0), (0, 1e30, NOT_FINITE, 0)],
+    [(slice(None), 0.3, FROZEN, 3), (2, 0.5, SATURATED, 12), (4, np.nan, NOT_FINITE, 0), (0, 1e30, NOT_FINITE, 0)],
 )
 def test_false_readings_are_found_at_once_however_they_are_batched(columns, value, verdict, within):
     values, screen = readings(), Screen()

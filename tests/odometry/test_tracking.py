@@ -126,9 +126,19 @@ def test_fast_cameras_between_slow_clones(order):
 
 
 def test_any_imu_can_be_the_base_and_the_output_is_still_imu0s():
-    result = run(sensors=["imu1", "cam1"], imus=2, cameras=2, duration_s=15, spoil=False)
-    assert result.error.metres < 0.04
+    """Doubt in where imu0 is must cost next to nothing, since it changes no measurement."""
+    scenario = {"sensors": ["imu1", "cam1"], "imus": 2, "cameras": 2, "duration_s": 15, "spoil": False}
+    result, known = run(**scenario), run({"calibration.imu_pose": False, "calibration.imu_time": False}, **scenario)
+    assert result.error.metres < 1.4 * known.error.metres < 0.06
     assert result.error.degrees < 0.5
+    assert result.odometry.calibration_sigmas["imu1"]["rotation_rad"] == pytest.approx([0.017] * 3)
+    assert np.sqrt(result.estimates[-1].covariance.diagonal()[:3]).min() > 0.017
+
+
+def test_an_imu0_that_starts_late_settles_where_the_body_is():
+    result = run(imus=2, cameras=2, duration_s=16, dropouts=("imu0@0:4",))
+    assert typical_errors(calibration_errors(result.odometry.rig, result.simulation.true_rig))["rotation_rad"] < 0.003
+    np.testing.assert_array_equal(result.odometry.rig.imus[0].T_imu_body, np.eye(4))
 
 
 def test_independently_numbered_ids_in_overlapping_cameras_are_not_one_point(tmp_path):

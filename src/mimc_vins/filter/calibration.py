@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mimc_vins.filter import datum
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.scales import rescaled
 from mimc_vins.filter.state import State
@@ -70,13 +71,14 @@ def calibration_sigmas(state: State, rig: Rig) -> dict[str, dict[str, Any]]:
     """Each sensor's standard deviations by name. Rotations and positions are about and along the body's axes."""
     covariance, sigmas = state.covariance, {}
     for index, imu in enumerate(rig.imus):
-        sigmas[imu.name] = _named(covariance.sigmas(covariance.imu(index) + at.E_MOUNT_R, at.E_IMU - at.E_MOUNT_R))
+        doubt = datum.doubt(state, state.imus[index, at.IMU_MOUNT_P : at.IMU_OFFSET]) * (imu.name != "imu0")
+        sigmas[imu.name] = _named(covariance.sigmas(covariance.imu(index) + at.E_MOUNT_R, datum.SIZE), doubt)
         if (first := covariance.scales(index)) is not None:
             gyro, accel = np.split(covariance.sigmas(first, at.E_SCALES), [9])
             sigmas[imu.name] |= {"gyro_scales": gyro.tolist(), "accel_scales": accel.tolist()}
     for index, camera in enumerate(rig.cameras):
         values = covariance.sigmas(covariance.camera(index), at.E_CAMERA)
-        sigmas[camera.name] = _named(values) | {
+        sigmas[camera.name] = _named(values, datum.doubt(state, state.cameras[index, at.P : at.CAMERA_OFFSET])) | {
             "readout_s": float(values[at.E_READOUT]),
             "intrinsics": values[at.E_LENS : at.E_LENS + 4].tolist(),
             "distortion": values[at.E_LENS + 4 :][: len(camera.lens.distortion)].tolist(),
@@ -84,7 +86,8 @@ def calibration_sigmas(state: State, rig: Rig) -> dict[str, dict[str, Any]]:
     return sigmas
 
 
-def _named(sigmas: Array) -> dict[str, Any]:
+def _named(sigmas: Array, doubt: Array) -> dict[str, Any]:
+    sigmas = np.sqrt(sigmas[: datum.SIZE] ** 2 + doubt.diagonal())
     return {"rotation_rad": sigmas[:3].tolist(), "position_m": sigmas[3:6].tolist(), "time_offset_s": float(sigmas[6])}
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimc_vins.filter import datum, rigid_body
 from mimc_vins.filter import layout as at
-from mimc_vins.filter import rigid_body
 from mimc_vins.filter.calibration import state_from_rig
 from mimc_vins.filter.covariance import Rows, assign, chi_square_limit
 from mimc_vins.filter.inputs import Frame, Inputs
@@ -51,7 +51,9 @@ class Estimator:
             np.repeat([self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma], 3), (len(rig.imus), 1)
         )
         """The priors with which each IMU joins."""
-        self._body_imu = rig.names.index("imu0") if "imu0" in rig.names else None
+        self.body_imu = rig.names.index("imu0") if "imu0" in rig.names else None
+        # Cameras that are held fixed tell where the body is.
+        self._floats = settings.calibration.camera_pose and settings.calibration.camera_time
         self.visual = VisualUpdate(inputs.groups, self.settings)
         self.standstill = Standstill(self.settings.pixel_noise)
         self.misfit = 0.0
@@ -67,6 +69,8 @@ class Estimator:
             state.cameras[:] = start.cameras
             errors = np.r_[errors, state.covariance.cameras_at : state.covariance.clones_at]
         state.covariance.P[np.ix_(errors, errors)] = start.covariance
+        if self._floats and start.imu != self.body_imu:
+            datum.set_aside(state, start.imu, self.body_imu)
         self._propagate(start.imu, start.t)
         rigid_body.clone(state, start.imu, start.t)
         self._join(imus)
@@ -96,7 +100,7 @@ class Estimator:
 
     def pose(self, t: float) -> Pose:
         """The body's pose at a time not before the last step, from the base IMU. The state stays as it is."""
-        return pose_of(self.predict(self.active[0], t), self.state.covariance, self.active[0])
+        return pose_of(self.predict(self.active[0], t), datum.imu_covariance(self.state, self.active[0]))
 
     def predict(self, index: int, t: float) -> Prediction:
         """Where one active IMU, left to itself, puts the body at t."""
@@ -133,7 +137,7 @@ class Estimator:
         hidden: list[int] = []
         if _view_change(state.clones, state.clone_count, self.visual.typical_rho) < LEAST_VIEW_CHANGE:
             hidden += range(covariance.cameras_at, covariance.clones_at)
-        if self._body_imu not in self.active:  # Then nothing tells where the body is among the other sensors.
+        if self.body_imu not in self.active:  # Then nothing tells where the body is among the other sensors.
             hidden += range(covariance.imu(self.active[0]) + at.E_MOUNT_R, covariance.imu(self.active[0] + 1))
         return np.array(hidden) if hidden else None
 
@@ -154,6 +158,8 @@ class Estimator:
     def _join(self, imus: list[int]) -> None:
         for imu in imus:
             if imu not in self.active:
+                if imu == self.body_imu and self.state.datum is not None:
+                    datum.restore(self.state, imu)
                 rigid_body.join(self.state, imu, self.active[0], self.bias_sigmas[imu])
                 self.active.append(imu)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
-from mimc_vins.filter.covariance import Covariance
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.rigid_body import body_pose
@@ -43,10 +42,10 @@ def predict(imu: Array, history: ImuHistory, t: float, gravity: float, moves: bo
     return Prediction(imu, body, J, noise)
 
 
-def pose_of(prediction: Prediction, covariance: Covariance, imu: int) -> Pose:
+def pose_of(prediction: Prediction, P: Array) -> Pose:
+    """P is the covariance of the IMU's errors."""
     _, body, J, noise = prediction
-    P = _pose_covariance(body, J, covariance.P, covariance.imu(imu), noise)
-    return Pose(body[: at.P].reshape(3, 3), body[at.P : at.P + 3], body[at.CLONE_V :], P)
+    return Pose(body[: at.P].reshape(3, 3), body[at.P : at.P + 3], body[at.CLONE_V :], _pose_covariance(body, J, P, noise))
 
 
 def is_sound(pose: Pose) -> bool:
@@ -76,9 +75,9 @@ def _chain(J: Array, Phi: Array, Q: Array, noise: Array) -> None:
 
 
 @kernel
-def _pose_covariance(body: Array, J: Array, P: Array, first: int, noise: Array) -> Array:
+def _pose_covariance(body: Array, J: Array, P: Array, noise: Array) -> Array:
     in_world, to_body, result = noise.copy(), np.zeros(noise.shape), np.zeros(noise.shape)
-    _sandwich(J[:, : at.E_IMU], P[first : first + at.E_IMU, first : first + at.E_IMU], in_world)
+    _sandwich(J[:, : at.E_IMU], P[:, : at.E_IMU], in_world)
     for i in range(3):
         to_body[at.E_P + i, at.E_P + i] = 1.0
         for j in range(3):

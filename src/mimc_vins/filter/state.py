@@ -40,6 +40,8 @@ class State:
         self.tags = np.zeros((landmarks, at.TAG_ROW), np.int64)
         self.landmark_count = 0
         self.covariance = Covariance(len(imus), len(cameras), clones, landmarks, scales)
+        self.datum: Array | None = None
+        """The doubt in where the body is, while it is kept out of the covariance."""
 
     @property
     def times(self) -> Array:

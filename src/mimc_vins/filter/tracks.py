@@ -49,6 +49,13 @@ class TrackTable:
         self._expired = expiring
         return _summarise(self.keys, self.frame_cameras, len(self._groups), expiring, tags)
 
+    def sharing_with(self, camera: int) -> set[int]:
+        """The cameras that have a track in common with one."""
+        keys, cameras = self.keys, self.frame_cameras[self.keys[:, FRAME]]
+        changes = (keys[1:, :FRAME] == keys[:-1, :FRAME]).all(axis=1) & (cameras[1:] != cameras[:-1])
+        changes &= (cameras[1:] == camera) | (cameras[:-1] == camera)
+        return {*cameras[1:][changes].tolist(), *cameras[:-1][changes].tolist()} - {camera}
+
 
 @helper
 def _precedes(a: Integers, b: Integers) -> bool:

@@ -85,19 +85,27 @@ class CameraHealth:
         limit = max(MOST_SUSPICION, SUSPICION_SHARE * len(self._last.ids)) if self._last else MOST_SUSPICION
         return self.suspicion > limit and t - self.suspect_since >= spell
 
-    def judge(self, estimator: Estimator, t: float, vouched_against: bool) -> None:
-        """Set the camera aside, or bring it back. `vouched_against` says that another agrees with the estimate."""
+    def judge(self, estimator: Estimator, t: float, vouched_against: bool) -> set[int]:
+        """Set the camera aside, or bring it back. `vouched_against` says that another agrees with the estimate.
+
+        Returns the cameras that this clears: a shared track that fails counts against all that saw it.
+        """
+        cleared: set[int] = set()
         window = estimator.state.times[-1] - estimator.state.times[0]
         if not self.is_trusted:
             before = self._last_fit
             if (fit := self._fit(estimator, t)) and (not vouched_against or (before and _agree(fit, before))):
                 self._take_back(estimator, fit)
         elif self.is_failing(t, LEAST_SPELL if vouched_against else LONE_SPELL):
-            self._set_aside(estimator)
+            cleared = self._set_aside(estimator)
             self._next_fit = t + window
         elif self.is_failing(t, window) and (fit := self._fit(estimator, t)) and _has_moved(fit, PLAIN_KNOCK):
-            self._set_aside(estimator)
+            cleared = self._set_aside(estimator)
             self._take_back(estimator, fit)
+        return cleared
+
+    def clear(self) -> None:
+        self.suspicion, self.suspect_since = 0.0, math.inf
 
     def _fit(self, estimator: Estimator, t: float) -> Refit | None:
         """A fit to each window's frames, once."""
@@ -108,10 +116,11 @@ class CameraHealth:
         self._last_fit = refit_camera(estimator, self.index, [one for one in self._recent if one.stamp >= begin])
         return self._last_fit
 
-    def _set_aside(self, estimator: Estimator) -> None:
+    def _set_aside(self, estimator: Estimator) -> set[int]:
         estimator.visual.forget(estimator.state, self.index)
         self.suspicion, self.suspect_since, self.is_trusted, self._last_fit = 0.0, math.inf, False, None
         self.ledger.take_out(self.name, "faulty", "Its tracks contradict the motion: it has moved, or its scene does.")
+        return estimator.visual.observations.sharing_with(self.index)
 
     def _take_back(self, estimator: Estimator, fit: Refit) -> None:
         """What the fit leaves open is added to the calibration's covariance, so that the filter finishes the job."""

@@ -5,6 +5,7 @@ import threading
 from typing import NamedTuple
 
 from mimc_vins.filter import layout as at
+from mimc_vins.filter.datum import imu_covariance
 from mimc_vins.filter.forecast import forecast
 from mimc_vins.filter.prediction import is_sound
 from mimc_vins.geometry.small import Array
@@ -50,9 +51,9 @@ class Forecaster:
     def follow(self, navigator: Navigator) -> None:
         """Go on from the filter's present state. The filter must not be running meanwhile."""
         estimator, sequencer, leads = navigator.estimator, navigator.sequencer, []
-        covariance, origin_ns = estimator.state.covariance, sequencer.nanoseconds(0.0)
+        origin_ns = sequencer.nanoseconds(0.0)
         for imu in estimator.active:
-            name, P = sequencer.imus[imu].name, covariance.block(covariance.imu(imu), at.E_IMU).copy()
+            name, P = sequencer.imus[imu].name, imu_covariance(estimator.state, imu)
             leads.append(_Lead(name, estimator.state.imus[imu].copy(), P, origin_ns - sequencer.clocks.shift_ns(name)))
         self._basis = _Basis(leads, origin_ns, navigator.status, navigator.seam) if leads else None
 

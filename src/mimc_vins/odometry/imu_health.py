@@ -97,7 +97,9 @@ class ImuHealth:
     def _prepare(self, estimator: Estimator, imu: int, verdict: probation.Verdict) -> None:
         row, covariance, name = estimator.state.imus[imu], estimator.state.covariance, self.feeds[imu].name
         row[at.IMU_GYRO_BIAS : at.IMU_MOUNT_R], estimator.bias_sigmas[imu] = verdict.biases, BIAS_SIGMAS
-        if verdict.changed or imu in self._lied:
+        # Until imu0 first joins, it is the others' mountings that are in doubt.
+        is_first = imu == estimator.body_imu and estimator.state.datum is not None
+        if (verdict.changed or imu in self._lied) and not is_first:
             row[at.IMU_MOUNT_R : at.IMU_MOUNT_P], row[at.IMU_OFFSET] = verdict.R_body_imu.ravel(), verdict.offset
             covariance.widen(covariance.imu(imu) + at.E_MOUNT_R, MOVED_SIGMAS)
             self.ledger.take_back(name, "It agrees with the base again, and is being recalibrated.")

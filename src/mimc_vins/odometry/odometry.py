@@ -1,39 +1,18 @@
 """The odometry as users drive it: measurements in, estimates and events out."""
 
-import contextlib
-import functools
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
-
-from threadpoolctl import ThreadpoolController
 
 from mimc_vins.errors import InputError
 from mimc_vins.filter.calibration import calibration_sigmas, refined_rig
 from mimc_vins.measurements import Estimate, Event, InertialState, Measurement, Status
+from mimc_vins.odometry.blas_threads import one_blas_thread
 from mimc_vins.odometry.insight import Step
 from mimc_vins.odometry.navigator import Navigator
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
-
-
-@functools.cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """At these sizes more threads only take a core from the trackers. threadpoolctl's own limit costs 50 us a use."""
-    counts = [(library, count) for library in _blas_libraries() if (count := library.get_num_threads()) != 1]
-    for library, _ in counts:
-        library.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for library, count in counts:
-            library.set_num_threads(count)
 
 
 class Odometry:
@@ -117,7 +96,7 @@ class Odometry:
         navigator = self._navigator
         while (t := self._sequencer.next_step(navigator.estimator.state)) is not None:
             stage, began = "start" if navigator.starter else "filter", time.perf_counter()
-            with one_blas_thread():
+            with one_blas_thread:
                 outputs += navigator.step(t)
             self._seconds[stage] += time.perf_counter() - began
         return outputs

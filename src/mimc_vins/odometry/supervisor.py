@@ -130,7 +130,8 @@ class Supervisor:
             return "Every camera contradicts it."
         vouching = [camera for camera in trusted if not camera.is_failing(t)]
         for camera in self.cameras:
-            camera.judge(self.estimator, t, any(other is not camera for other in vouching))
+            for cleared in camera.judge(self.estimator, t, any(other is not camera for other in vouching)):
+                self.cameras[cleared].clear()
         if not seeing or any(camera.is_trusted for camera in seeing):
             self._trusted_until = t
         return "No camera agrees with it." if t - self._trusted_until > LONGEST_DISTRUST else None

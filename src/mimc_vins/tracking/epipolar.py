@@ -15,7 +15,7 @@ from mimc_vins.tracking.solving import solve
 
 Motion = tuple[Vec3, Vec3, Vec3]  # the direction of travel t, turn, skew
 
-_FEWEST = 12  # With fewer features, eight parameters fit anything.
+FEWEST = 12  # With fewer features, eight parameters fit anything.
 _TRIALS, _SAMPLE = 48, 6
 _TRIALS_PER_OUTLIER_SHARE = 200  # With 20% outliers, 40 trials draw about ten clean samples.
 _PROMISING = 1.1  # A fit that costs less than this times the best so far is polished.
@@ -29,7 +29,7 @@ def consistent(
     before: Array, now: Array, rows: Array, R_now_before: Array | None, focal_px: float, rng: np.random.Generator
 ) -> Flags:
     """Which pairs of unit bearings fit one motion. `rows` is each feature's height in the image, from -0.5 to 0.5."""
-    if len(now) < _FEWEST:
+    if len(now) < FEWEST:
         return np.ones(len(now), np.bool_)
     turned = before @ (_best_rotation(before, now) if R_now_before is None else R_now_before).T
     tolerance = _TOLERANCE_PX / focal_px + _TOLERANCE_OF_FLOW * np.linalg.norm(now - before, axis=1)

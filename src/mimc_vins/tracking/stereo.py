@@ -8,6 +8,7 @@ from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import anchors, epipolar, klt
+from mimc_vins.tracking.features import Features
 from mimc_vins.tracking.images import Pyramid
 from mimc_vins.tracking.patches import SIZE, Bytes, Flags, Floats
 from mimc_vins.tracking.prediction import predict
@@ -16,10 +17,9 @@ _NEAREST = 0.6  # m
 # Searches start this far apart along a feature's epipolar curve. Each reaches as far off it, for a rough calibration.
 _STEP_PX, _MOST_STARTS, _LEVELS = 24.0, 12, 3
 _LEAST_CORRELATION = 0.9
-_RIVAL_PX, _RIVAL_MISMATCH = (
-    2.0,
-    2.0,
-)  # A match elsewhere that is under this many times as bad makes a feature ambiguous.
+_RETRY_IMAGES = 20  # before a feature that was not found is sought again
+# A match this far away, and under so many times as bad, makes a feature ambiguous.
+_RIVAL_PX, _RIVAL_MISMATCH = 2.0, 2.0
 
 
 class View(NamedTuple):
@@ -39,7 +39,47 @@ class Overlap(NamedTuple):
     R_now_view: Array
 
 
-def find(overlap: Overlap, chosen: Flags, camera: Camera, now: Pyramid, work: Floats) -> tuple[Array, Flags]:
+class Matcher:
+    """One camera's searches. It remembers what it has sought in vain."""
+
+    def __init__(self, camera: Camera, work: Floats, rng: np.random.Generator) -> None:
+        self._camera, self._work, self._rng = camera, work, rng
+        self._images = 0
+        self._sought: dict[int, int] = {}
+        self._whole_search_due: dict[str, int] = {}
+
+    def begin_image(self) -> bool:
+        """Returns whether to look at the other cameras even if no features are wanted."""
+        self._images += 1
+        return not self._whole_search_due or self._images % _RETRY_IMAGES == 0
+
+    def match(self, overlap: Overlap, own: Features, now: Pyramid) -> tuple[Integers, Array, bool]:
+        """The ids and places here of features that only the view has, and whether the two shared next to none."""
+        view, offered, held = overlap.view, overlap.view.ids.tolist(), own.ids.tolist()
+        shared = _among(held, set(offered))
+        are_first = bool(np.count_nonzero(shared) < epipolar.FEWEST)
+        self._sought = {key: image for key, image in self._sought.items() if self._images - image < _RETRY_IMAGES}
+        chosen = ~_among(offered, set(held) if are_first else self._sought.keys() | held)
+        if not chosen.any() or (are_first and self._images < self._whole_search_due.get(view.camera.name, 0)):
+            return view.ids[:0], view.uv[:0], False
+        if are_first:
+            self._whole_search_due[view.camera.name] = self._images + _RETRY_IMAGES // 2
+        self._sought |= dict.fromkeys(view.ids[chosen].tolist(), self._images)
+        uv, found = _find(overlap, chosen, self._camera, now, self._work)
+        ids, uv = view.ids[chosen][found], uv[found]
+        if len(ids):
+            both = np.concatenate([ids, own.ids[shared]]), np.concatenate([uv, own.uv[shared]])
+            found = _consistent(overlap, *both, self._camera, self._rng)[: len(ids)]
+            ids, uv = ids[found], uv[found]
+        return ids, uv, are_first
+
+
+def _among(ids: list[int], others: set[int]) -> Flags:
+    """At these sizes, several times quicker than NumPy's isin."""
+    return np.fromiter(map(others.__contains__, ids), np.bool_, len(ids))
+
+
+def _find(overlap: Overlap, chosen: Flags, camera: Camera, now: Pyramid, work: Floats) -> tuple[Array, Flags]:
     """Where some of a view's features lie in an image, and whether each has one clear match."""
     view, uv_view = overlap.view, overlap.view.uv[chosen]
     bearings, _, warps = predict(view.camera.lens, uv_view, overlap.R_now_view, camera.lens)
@@ -72,11 +112,13 @@ def _unrivalled(places: Array, match: Array) -> tuple[Array, Flags]:
     return uv, (best > 0.8) & (1.0 - (match * elsewhere).max(axis=1) > _RIVAL_MISMATCH * (1.0 - best) + 0.01)
 
 
-def consistent(overlap: Overlap, ids: Integers, uv: Array, camera: Camera, rng: np.random.Generator) -> Flags:
+def _consistent(overlap: Overlap, ids: Integers, uv: Array, camera: Camera, rng: np.random.Generator) -> Flags:
     """Which of the features that both images hold fit one relative pose.
 
     The pose is fitted, since the calibration is rough and the rig may have moved between the two exposures.
     """
+    if len(ids) < epipolar.FEWEST:  # So few may all be chance.
+        return np.zeros(len(ids), np.bool_)
     view, order = overlap.view, np.argsort(overlap.view.ids)
     there = view.camera.lens.unproject(view.uv[order[view.ids.searchsorted(ids, sorter=order)]])
     here, rows = camera.lens.unproject(uv), uv[:, 1] / camera.height - 0.5

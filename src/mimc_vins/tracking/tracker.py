@@ -25,7 +25,6 @@ _MOST_STRETCH = 1.4  # Half an octave. Beyond it, the anchor and the image no lo
 _CROWDED_SPACINGS, _SHARED_SPACINGS = 0.4, 0.6
 _REFILL_BELOW = 0.95  # A search costs the same for one feature as for ten.
 _FEWEST_SHED_TO = 20
-_RETRY_IMAGES = 20  # before another camera's feature that was not found is sought again
 
 
 class Tracker:
@@ -44,8 +43,8 @@ class Tracker:
         self._work = workspace()
         self._features = Features.fresh(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0, np.int64))
         self._anchors = np.zeros((settings.features, SIZE), np.float32)
-        self._t_ns, self._had_gyro, self._images = 0, False, 0
-        self._sought: dict[int, int] = {}
+        self._t_ns, self._had_gyro = 0, False
+        self._matcher = stereo.Matcher(self._camera, self._work, self._rng)
 
     def track(
         self,
@@ -72,14 +71,14 @@ class Tracker:
             self._features = self._features.only(np.arange(len(self._features)) < most)
         if len(self._features):
             self._advance(max((int(t_ns) - self._t_ns) * 1e-9, 1e-4), R_now_before)
-        if len(self._features) < _REFILL_BELOW * most:
+        if self._matcher.begin_image() or len(self._features) < _REFILL_BELOW * most:
             for overlap in overlaps:
                 self._adopt(overlap, most)
         if len(self._features) < _REFILL_BELOW * most:
             uv = self._detector.detect(self._now, self._features.uv, noise_level(grey), most - len(self._features))
             self._add(self._next_id + np.arange(len(uv)), uv)
             self._next_id += len(uv)
-        self._t_ns, self._had_gyro, self._images = int(t_ns), R_now_before is not None, self._images + 1
+        self._t_ns, self._had_gyro = int(t_ns), R_now_before is not None
         uv_raw = (self._features.uv + 0.5) * 2**self._halvings - 0.5
         return Tracks(self._camera.name, t_ns, self._features.ids, uv_raw)
 
@@ -145,25 +144,16 @@ class Tracker:
 
     def _adopt(self, overlap: stereo.Overlap, most: int) -> None:
         """Take on those of another camera's features that can be found here, where there is room."""
-        features, ids, own = self._features, overlap.view.ids.tolist(), self._features.ids.tolist()
-        self._sought = {key: when for key, when in self._sought.items() if self._images - when < _RETRY_IMAGES}
-        known, offered = self._sought.keys() | own, set(ids)
-        chosen = np.array([key not in known for key in ids], np.bool_)
-        if not chosen.any() or len(features) >= most:
-            return
-        fresh = overlap.view.ids[chosen]
-        self._sought |= dict.fromkeys(fresh.tolist(), self._images)
-        uv, found = stereo.find(overlap, chosen, self._camera, self._now, self._work)
-        found &= self._is_usable(uv)
-        found[found] = self._detector.spread(features.uv, uv[found], most - len(features), _SHARED_SPACINGS)
-        if found.any():
-            shared = np.array([key in offered for key in own], np.bool_)
-            both = (
-                np.concatenate([fresh[found], features.ids[shared]]),
-                np.concatenate([uv[found], features.uv[shared]]),
-            )
-            found[found] = stereo.consistent(overlap, *both, self._camera, self._rng)[: np.count_nonzero(found)]
-            self._add(fresh[found], uv[found])
+        ids, uv, are_first = self._matcher.match(overlap, self._features, self._now)
+        usable = self._is_usable(uv)
+        ids, uv = ids[usable][:most], uv[usable][:most]
+        if are_first and len(ids):  # Its own features would keep them out for as long as they last.
+            kept = np.ones(len(uv) + len(self._features), np.bool_)
+            thin_out(np.concatenate([uv, self._features.uv]), _SHARED_SPACINGS * self._detector.spacing_px, kept)
+            self._features = self._features.only((kept & (np.cumsum(kept) <= most))[len(uv) :])
+        if len(ids):
+            taken = self._detector.spread(self._features.uv, uv, most - len(self._features), _SHARED_SPACINGS)
+            self._add(ids[taken], uv[taken])
 
     def _add(self, ids: Integers, uv: Array) -> None:
         slots = np.flatnonzero(np.bincount(self._features.slots, minlength=self._most) == 0)[: len(uv)]
