@@ -38,7 +38,9 @@ def test_the_cameras_may_differ_in_size_and_focal_length():
     M, zoom = affine(shift=(-15, 0)), 1.5
     lens = Lens("radtan", (375, 375, 239.5, 179.5))
     image = exposed(cv2.resize(wall(M), None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC), seed=1)
-    there, here = shared(*pair(exposed(wall(affine())), image, dataclasses.replace(RIGHT, lens=lens, width=480, height=360)))
+    there, here = shared(
+        *pair(exposed(wall(affine())), image, dataclasses.replace(RIGHT, lens=lens, width=480, height=360))
+    )
     assert len(here) > 55
     assert np.linalg.norm((moved(there, M) + 0.5) * zoom - 0.5 - here, axis=1).max() < 0.6
 

@@ -5,12 +5,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mimc_vins.cli.commands import BAD_INPUT, NOT_TRACKING, Assignments, Config, Force, Out, Recording, Rigs
+from mimc_vins.cli.commands import (
+    BAD_INPUT,
+    NOT_TRACKING,
+    Assignments,
+    Config,
+    Force,
+    Out,
+    Recording,
+    Rigs,
+    Sensors,
+    names_in,
+)
 
 if TYPE_CHECKING:
     from mimc_vins.jobs.calibrate import RigJob
-
-Sensors = Annotated[str, typer.Option(metavar="NAMES", help="Use only these, as in imu0,cam0.")]
 
 
 def register(app: typer.Typer) -> None:
@@ -64,5 +73,4 @@ def _job(recording: Path, rigs: Rigs, config: Config, assignments: Assignments, 
     from mimc_vins.formats.settings_file import load_settings
     from mimc_vins.jobs.calibrate import RigJob
 
-    names = [name.strip() for name in sensors.split(",") if name.strip()]
-    return RigJob(recording, rigs or [], names, load_settings(config, assignments or []), force)
+    return RigJob(recording, rigs or [], names_in(sensors), load_settings(config, assignments or []), force)

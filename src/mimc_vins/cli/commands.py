@@ -38,6 +38,12 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the resul
 Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of keys and values.")]
 Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one of those keys.")]
+Sensors = Annotated[str, typer.Option(metavar="NAMES", help="Use only these, as in imu0,cam0.")]
+View = Annotated[bool, typer.Option("--view", help="Show the run in Rerun, or save view.rrd if there is no screen.")]
+
+
+def names_in(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _version(asked: bool) -> None:
@@ -64,12 +70,14 @@ def run(
     out: Out = Path("mimc-out"),
     config: Config = None,
     assignments: Assignments = None,
-    sensors: Annotated[str, typer.Option(metavar="NAMES", help="Use only these, as in imu0,cam0.")] = "",
+    sensors: Sensors = "",
     start: Annotated[Start, typer.Option(help="Find the first state, or take it from the ground truth.")] = Start.auto,
     fail: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME@FROM[:TO]", help="Withhold a sensor's data, in seconds from the start."),
     ] = None,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Replay at the true pace, shedding if need be.")] = False,
+    view: View = False,
     force: Force = False,
 ) -> None:
     """Estimate a recording's trajectory, and refine its calibration."""
@@ -78,21 +86,23 @@ def run(
     from mimc_vins.jobs import run as job
     from mimc_vins.simulation.scenario import Silence
 
-    names = [name.strip() for name in sensors.split(",") if name.strip()]
     settings, failures = load_settings(config, assignments or []), [Silence.parse(text) for text in fail or []]
+    asked = job.RunJob(
+        recording, out, rig or [], names_in(sensors), settings, start.value, force, failures, realtime, view
+    )
     with watching("Tracking") as watcher:
-        summary = job.run(job.RunJob(recording, out, rig or [], names, settings, start.value, force, failures), watcher)
+        summary = job.run(asked, watcher)
     _conclude(summary, out)
 
 
 @app.command()
-def demo(out: Out = Path("mimc-demo"), force: Force = False) -> None:
+def demo(out: Out = Path("mimc-demo"), view: View = False, force: Force = False) -> None:
     """Render a rig of 3 IMUs and 3 rolling-shutter cameras, and track it from a spoiled calibration."""
     from mimc_vins.cli.console import watching
     from mimc_vins.jobs.demo import run_demo
 
     with watching("Demo") as watcher:
-        summary, lines = run_demo(out, force, watcher)
+        summary, lines = run_demo(out, force, watcher, view=view)
     _conclude(summary, out, lines)
 
 
@@ -164,7 +174,7 @@ def study(
 def _conclude(summary: dict[str, Any], out: Path, more: Sequence[str] = ()) -> None:
     from mimc_vins.report.text import run_lines
 
-    typer.echo("\n".join([*run_lines(summary), *more, f"Results: {out}"]))
+    typer.echo("\n".join([*run_lines(summary), *more, f"Results: {out}. Open report.html there."]))
     if not summary["complete"]:
         raise typer.Exit(INTERRUPTED)
     if not summary["poses"] or summary["status"] == "lost":

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from mimc_vins.cli.commands import Assignments, Config, Force, Out, Rigs
+from mimc_vins.cli.commands import Assignments, Config, Force, Out, Rigs, Sensors, names_in
 from mimc_vins.errors import InputError
 
 ROS_ARGS = "--ros-args"
@@ -31,7 +31,7 @@ def ros(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to save the calibration.")] = Path("mimc-ros"),
     config: Config = None,
     assignments: Assignments = None,
-    sensors: Annotated[str, typer.Option(metavar="NAMES", help="Use only these, as in imu0,cam0.")] = "",
+    sensors: Sensors = "",
     tracks: Annotated[str, typer.Option(metavar="NAMES", help="The cameras that `mimc track --ros` tracks.")] = "",
     frame: Annotated[str, typer.Option(metavar="NAME", help="The fixed frame.")] = "odom",
     child_frame: Annotated[str, typer.Option(metavar="NAME", help="What to call imu0's frame.")] = "imu0",
@@ -52,7 +52,7 @@ def ros(
     frames, ros_args = Frames(frame, child_frame, tf), context.meta[ROS_ARGS]
     with watching("Running") as watcher:
         saved = serve(
-            NodeJob(whole_rig, settings, _names(sensors), _names(tracks), frames, out, force, ros_args), watcher
+            NodeJob(whole_rig, settings, names_in(sensors), names_in(tracks), frames, out, force, ros_args), watcher
         )
     typer.echo(f"The refined calibration is in {out}" if saved else "It never tracked, so no calibration is saved.")
 
@@ -91,7 +91,3 @@ def track(
             count, warnings = track_to_file(job, out, force, watcher)
             done = f"Tracked {count} images of {job.camera}. Results: {out}"
     typer.echo("\n".join([*(f"Warning: {text} ({count} in all)." for text, count in warnings.items()), done]))
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]

@@ -117,7 +117,11 @@ def coverage(t_ns: Integers, begin_ns: int, end_ns: int) -> float:
 
 
 def evaluate(
-    estimate: Trajectory, truth: Trajectory, covariances: Array | None, same_world: bool, method: Method = "posyaw"
+    estimate: Trajectory,
+    truth: Trajectory,
+    covariances: Array | None = None,
+    same_world: bool = False,
+    method: Method = "posyaw",
 ) -> dict[str, Any]:
     """Every figure, as plain values for JSON."""
     pairs = pair(estimate, truth)

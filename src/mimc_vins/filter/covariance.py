@@ -196,7 +196,7 @@ def _mirror(P: Array, size: int) -> None:
     """Copy the upper triangle down, in tiles that stay in the cache."""
     for top in range(0, size, 8):
         for i in range(np.uint64(top), np.uint64(size)):
-            for j in range(np.uint64(top), np.uint64(min(top + 8, np.int64(i)))):
+            for j in range(np.uint64(top), np.minimum(np.uint64(top + 8), i)):
                 P[i, j] = P[j, i]
 
 

@@ -45,7 +45,9 @@ def predict(imu: Array, history: ImuHistory, t: float, gravity: float, moves: bo
 def pose_of(prediction: Prediction, P: Array) -> Pose:
     """P is the covariance of the IMU's errors."""
     _, body, J, noise = prediction
-    return Pose(body[: at.P].reshape(3, 3), body[at.P : at.P + 3], body[at.CLONE_V :], _pose_covariance(body, J, P, noise))
+    return Pose(
+        body[: at.P].reshape(3, 3), body[at.P : at.P + 3], body[at.CLONE_V :], _pose_covariance(body, J, P, noise)
+    )
 
 
 def is_sound(pose: Pose) -> bool:

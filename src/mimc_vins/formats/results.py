@@ -64,6 +64,9 @@ class ResultWriter:
         """NumPy values and paths are converted, and a number that is not finite becomes null."""
         replace_text(self.folder / SUMMARY_FILE, json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
 
+    def write_report(self, page: str) -> None:
+        replace_text(self.folder / REPORT_FILE, page)
+
     def close(self) -> None:
         with writing(self.folder):
             self._open.close()

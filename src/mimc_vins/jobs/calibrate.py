@@ -55,8 +55,6 @@ def calibrate_recording(job: RigJob, out: Path, watcher: Watcher) -> Calibration
 
 def complete_rig(source: Source, settings: Settings, watcher: Watcher) -> tuple[Source, Settings]:
     """For a run: find what the rig lacks, by the coarse step, and widen the priors to match."""
-    if not source.rig.unmounted and all(imu.noise_known for imu in source.rig.imus):
-        return source, settings
     imus = read_imus(source.recording, [imu.name for imu in source.rig.imus])
     rig, notes = with_all_noise(coarse.anchored(source.rig), imus)
     source.notes.extend(notes + _body_notes(source.rig))

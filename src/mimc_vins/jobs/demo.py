@@ -33,13 +33,13 @@ SHOWN = (
 
 
 def run_demo(
-    out: Path, force: bool, watcher: Watcher, scenario: Scenario = SCENARIO
+    out: Path, force: bool, watcher: Watcher, scenario: Scenario = SCENARIO, view: bool = False
 ) -> tuple[dict[str, Any], list[str]]:
     """Returns the run's summary, and lines on how far the calibration improved."""
     watcher.note(f"Rendering {scenario.duration_s:g} s of {scenario.imus} IMUs and {scenario.cameras} cameras.")
     simulation = write_simulation(scenario, out / "recording", force, watcher)
     watcher.note("Tracking it from a spoiled calibration. The base IMU and the base camera will die on the way.")
-    summary = run(RunJob(out / "recording", out, force=force), watcher)
+    summary = run(RunJob(out / "recording", out, force=force, view=view), watcher)
     before, after = (
         typical_errors(calibration_errors(rig, simulation.true_rig)) for rig in (simulation.spoiled_rig, load_rig(out))
     )

@@ -1,5 +1,6 @@
 """The main job: a recording in, a folder of results out."""
 
+import importlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,12 +9,13 @@ from typing import Any, Literal
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.results import ResultWriter
-from mimc_vins.jobs.calibrate import complete_rig
-from mimc_vins.jobs.check import likely_causes
+from mimc_vins.jobs.audience import Audience
+from mimc_vins.jobs.pacing import paced
 from mimc_vins.jobs.sources import Source, open_source
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.jobs.withholding import require_known, withheld
-from mimc_vins.measurements import Estimate, Event, ImuSamples, InertialState, Trajectory
+from mimc_vins.measurements import ImuSamples, InertialState, Trajectory
+from mimc_vins.odometry.live import LiveOdometry
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.report.summary import Record, summarise
 from mimc_vins.settings import Settings
@@ -31,63 +33,72 @@ class RunJob:
     force: bool = False
     failures: Sequence[Silence] = ()
     """Spans in which a sensor's data is withheld."""
+    realtime: bool = False
+    view: bool = False
 
 
 def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
     """Returns the summary. However the run ends, what it has found so far is written, whole."""
     began = time.perf_counter()
-    source = open_source(job.recording, job.rigs, job.sensors, job.settings)
-    require_known(job.failures, source.rig.names)
-    source, settings = complete_rig(source, job.settings, watcher)
+    source, settings = _opened(job, watcher)
     truth = _truth(source, job.start == "truth")
     start = _true_start(source, truth) if truth is not None and job.start == "truth" else None
     for note in source.notes:
         watcher.note(note)
     record = Record(job.recording, source.span_ns, job.start)
-    with Odometry(source.rig, settings, start) as odometry, ResultWriter(job.out, job.force) as writer:
+    odometry = (LiveOdometry if job.realtime else Odometry)(source.rig, settings, start)
+    with odometry, ResultWriter(job.out, job.force) as writer:
+        audience = Audience(odometry, writer, record, watcher, job.view)
         try:
-            record.complete = _replay(source, job.failures, odometry, writer, record, watcher)
+            record.complete = _replay(job, source, odometry, audience, watcher)
         finally:
+            odometry.close()
+            audience.close()
             record.wall_s = time.perf_counter() - began
             record.warnings = source.recording.warnings + odometry.warnings
-            writer.close()
+            record.shed = odometry.shed if isinstance(odometry, LiveOdometry) else None
             writer.write_rig(source.whole_rig.updated(odometry.rig))
             summary = summarise(record, odometry, truth, job.out)
             writer.write_summary(summary)
     if record.complete and (not record.poses or any(event.kind == "lost" for event in record.events)):
+        from mimc_vins.jobs.check import likely_causes
+
         watcher.note("Looking for the cause.")
         summary["faults"] = likely_causes(source, job.settings, watcher)
         writer.write_summary(summary)
+    from mimc_vins.report.run_page import run_page
+
+    writer.write_report(run_page(summary, audience.history, truth))
     return summary
 
 
-def _replay(
-    source: Source,
-    failures: Sequence[Silence],
-    odometry: Odometry,
-    writer: ResultWriter,
-    record: Record,
-    watcher: Watcher,
-) -> bool:
+def _opened(job: RunJob, watcher: Watcher) -> tuple[Source, Settings]:
+    """What few runs need is imported only when they do, so that the first pose comes sooner."""
+    if job.view:
+        importlib.import_module("mimc_vins.report.viewer")  # Without Rerun, refuse before anything is overwritten.
+    source = open_source(job.recording, job.rigs, job.sensors, job.settings)
+    require_known(job.failures, source.rig.names)
+    if not source.rig.unmounted and all(imu.noise_known for imu in source.rig.imus):
+        return source, job.settings
+    from mimc_vins.jobs.calibrate import complete_rig
+
+    return complete_rig(source, job.settings, watcher)
+
+
+def _replay(job: RunJob, source: Source, odometry: Odometry, audience: Audience, watcher: Watcher) -> bool:
     """Feed the recording to the odometry. False if the watcher stopped it."""
-
-    def take(outputs: list[Estimate | Event]) -> None:
-        for output in outputs:
-            record.add(output)
-            if isinstance(output, Event):
-                watcher.event(output, record.seconds(output.t_ns))
-            elif output.status != "lost":
-                writer.add(output)
-
-    duration = record.seconds(record.span_ns[1])
+    first_ns, last_ns = source.span_ns
     measurements = source.recording.measurements(source.rig.names, source.offsets_s)
-    for measurement in withheld(measurements, failures, record.span_ns[0], source.offsets_s):
+    measurements = withheld(measurements, job.failures, first_ns, source.offsets_s)
+    for measurement in paced(measurements, source.offsets_s, watcher) if job.realtime else measurements:
         if watcher.stop_asked:
-            return False
-        take(odometry.feed(measurement))
+            break
+        audience.take(odometry.feed(audience.tapped(measurement)))
         if not isinstance(measurement, ImuSamples):
-            watcher.progress(record.seconds(measurement.t_ns), duration)
-    take(odometry.finish())
+            watcher.progress(measurement.t_ns - first_ns, last_ns - first_ns)
+    if watcher.stop_asked:
+        return False
+    audience.take(odometry.finish())
     return True
 
 

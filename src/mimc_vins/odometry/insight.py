@@ -27,6 +27,11 @@ class Step:
         ]
 
     @property
+    def seen(self) -> list[tuple[str, int]]:
+        """Each of those frames' camera and number of features."""
+        return [(self._supervisor.cameras[frame.camera].name, len(frame.ids)) for frame in self._supervisor.frames]
+
+    @property
     def used(self) -> dict[str, int]:
         """How many of each camera's tracks updated the state."""
         counts = self._supervisor.estimator.visual.outcomes.tolist()

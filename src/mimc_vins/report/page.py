@@ -1,14 +1,29 @@
 """One HTML file that holds its own plotting library, so that it opens offline."""
 
 import html
+import json
 from collections.abc import Iterable, Sequence
-from typing import Any
+from importlib import resources
+
+from mimc_vins.report.figures import Figure
 
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto; padding: 0 1em; }
+h1 { font-size: 1.4em; overflow-wrap: anywhere; }
+h3 { margin: 1em 0 0; font-size: 1em; }
+p { margin: 0.4em 0; }
+.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(400px, 1fr)); }
 h2 { margin: 1.6em 0 0.4em; font-size: 1.15em; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2em 0.9em 0.2em 0; text-align: left; border-bottom: 1px solid #ddd; }
+"""
+DRAW = """
+document.title = document.querySelector("h1").textContent;
+for (const place of document.querySelectorAll(".plot")) {
+  const figure = JSON.parse(place.firstChild.textContent);
+  place.style.height = figure.layout.height + "px";
+  Plotly.newPlot(place, figure.data, figure.layout, {displaylogo: false, responsive: true});
+}
 """
 
 
@@ -17,12 +32,16 @@ def label(text: str) -> str:
     return html.escape(text, quote=False)
 
 
-def heading(text: str) -> str:
-    return f"<h2>{html.escape(text)}</h2>"
+def heading(text: str, level: int = 2) -> str:
+    return f"<h{level}>{html.escape(text)}</h{level}>"
 
 
-def paragraph(text: str) -> str:
-    return f"<p>{html.escape(text)}</p>"
+def paragraph(text: str, strong: bool = False) -> str:
+    return f"<p><strong>{html.escape(text)}</strong></p>" if strong else f"<p>{html.escape(text)}</p>"
+
+
+def side_by_side(*parts: str) -> str:
+    return f'<div class="row">{"".join(parts)}</div>'
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -32,16 +51,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f"<table>{line(header, 'th')}{''.join(line(row, 'td') for row in rows)}</table>"
 
 
-def plot(figure: Any, height: int = 380) -> str:
-    figure.update_layout(template="plotly_white", height=height, margin={"l": 60, "r": 20, "t": 30, "b": 50})
-    return figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
+def plot(figure: Figure) -> str:
+    """The figure travels as JSON in which no text can end the script that holds it."""
+    layout = {"height": 380, "margin": {"l": 60, "r": 20, "t": 20, "b": 45}} | figure.layout
+    text = json.dumps({"data": figure.traces, "layout": layout}, separators=(",", ":"), allow_nan=False)
+    return '<div class="plot"><script type="application/json">' + text.replace("<", "\\u003c") + "</script></div>"
 
 
 def page(title: str, parts: Iterable[str]) -> str:
-    from plotly.offline import get_plotlyjs
-
+    library = (resources.files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+    body = "\n".join([heading(title, 1), *parts]).encode(errors="replace").decode()  # A path need not be Unicode.
     return (
-        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>{html.escape(title)}</title>'
-        f"<style>{STYLE}</style><script>{get_plotlyjs()}</script></head>\n"
-        f"<body><h1>{html.escape(title)}</h1>\n" + "\n".join(parts) + "\n</body></html>\n"
+        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>mimc-vins</title><style>{STYLE}</style>'
+        f"</head>\n<body>{body}\n<script>{library}</script><script>{DRAW}</script></body></html>\n"
     )

@@ -1,10 +1,11 @@
 """A study's tables and plots."""
 
+import math
 from statistics import fmean
-from typing import Any
 
 from mimc_vins.evaluation.metrics import SEGMENTS_M
 from mimc_vins.report import page
+from mimc_vins.report.figures import Figure, Trace, colour, line, numbers, paired
 from mimc_vins.report.markup import csv_text, markdown_table, markdown_text
 from mimc_vins.studies.plan import Study
 from mimc_vins.studies.tables import Results, figures, run_table, tables
@@ -28,33 +29,28 @@ def study_files(study: Study, results: Results) -> dict[str, str]:
     }
 
 
-def _side_by_side() -> tuple[Any, list[str]]:
-    from plotly.colors import qualitative
-    from plotly.subplots import make_subplots
-
-    figure = make_subplots(1, len(UNITS))
-    for column, unit in enumerate(UNITS, 1):
-        figure.update_yaxes(title=unit, rangemode="tozero", col=column)
-    return figure, qualitative.D3
-
-
-def _absolute(study: Study, results: Results) -> Any:
-    figure, colours = _side_by_side()
-    for column, unit in enumerate(UNITS, 1):
+def _absolute(study: Study, results: Results) -> Figure:
+    parts = []
+    for unit in UNITS:
+        boxes: list[Trace] = []
         for n, path in enumerate(study.paths):
             points = [(row, y) for row, _ in study.rows for y in figures(results, row, path, "ate", unit)]
-            style = {"marker": {"color": colours[n % len(colours)], "size": 4}, "offsetgroup": n, "legendgroup": n}
-            x, y = [page.label(row) for row, _ in points], [y for _, y in points]
-            figure.add_box(x=x, y=y, name=page.label(path), showlegend=column == 1, row=1, col=column, **style)
-    return figure.update_layout(boxmode="group").update_xaxes(type="category")
+            x, y = [page.label(row) for row, _ in points], numbers([y for _, y in points])
+            style = {"type": "box", "marker": {"color": colour(n), "size": 4}, "offsetgroup": str(n)}
+            boxes.append({"x": x, "y": y, "name": page.label(path)} | style)
+        parts.append((unit, boxes))
+    figure = paired(parts, "")
+    for name in ("xaxis", "xaxis2"):
+        figure.layout[name]["type"] = "category"
+    return Figure(figure.traces, figure.layout | {"boxmode": "group"})
 
 
-def _relative(study: Study, results: Results) -> Any:
-    figure, colours = _side_by_side()
-    for column, unit in enumerate(UNITS, 1):
-        for n, (row, _) in enumerate(study.rows):
-            errors = [figures(results, row, None, "rpe", str(length), unit) for length in SEGMENTS_M]
-            style = {"marker": {"color": colours[n % len(colours)]}, "legendgroup": n, "showlegend": column == 1}
-            y = [fmean(values) if values else None for values in errors]
-            figure.add_scatter(x=SEGMENTS_M, y=y, name=page.label(row), row=1, col=column, **style)
-    return figure.update_xaxes(title="segment, m")
+def _relative(study: Study, results: Results) -> Figure:
+    def means(row: str, unit: str) -> list[float]:
+        return [fmean(figures(results, row, None, "rpe", str(length), unit) or [math.nan]) for length in SEGMENTS_M]
+
+    rows = list(enumerate(row for row, _ in study.rows))
+    return paired(
+        [(unit, [line(SEGMENTS_M, means(row, unit), page.label(row), colour(n)) for n, row in rows]) for unit in UNITS],
+        "segment, m",
+    )

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from mimc_vins.errors import InputError
-from mimc_vins.evaluation.metrics import evaluate
 from mimc_vins.formats.lens_keys import lens_keys
 from mimc_vins.formats.trajectories import read_covariances, read_trajectory
 from mimc_vins.measurements import Estimate, Event, Trajectory
@@ -31,6 +30,8 @@ class Record:
     last_pose_s: float | None = None
     events: list[Event] = field(default_factory=list)
     warnings: Counter[str] = field(default_factory=Counter)
+    shed: dict[str, dict[str, int]] | None = None
+    """None unless the run was at the true pace."""
 
     def seconds(self, t_ns: int) -> float:
         """A time as seconds from the recording's start."""
@@ -67,11 +68,14 @@ def summarise(record: Record, odometry: Odometry, truth: Trajectory | None, out:
             for event in record.events
         ],
         "warnings": dict(record.warnings),
+        "shed": record.shed,
         "calibration": _calibration(odometry),
         "timing_s": odometry.timing_s | {"wall": record.wall_s},
         "settings": odometry.settings.flat(),
     }
     if truth is not None and record.poses > 1:
+        from mimc_vins.evaluation.metrics import evaluate
+
         estimate, (_, covariances) = read_trajectory(out / "trajectory.txt"), read_covariances(out / "covariance.csv")
         try:
             summary["errors"] = evaluate(estimate, truth, covariances, same_world=record.start == "truth")

@@ -15,6 +15,8 @@ def run_lines(summary: dict[str, Any]) -> list[str]:
             f"{summary['poses']} poses from {summary['first_pose_s']:.2f} to {span_s:.2f} s, with "
             f"{', '.join(summary['sensors'])}. It took {wall_s:.1f} s: {span_s / wall_s:.1f} times real time."
         )
+    if summary["shed"] and not any(any(counts.values()) for counts in summary["shed"].values()):
+        lines.append("It kept up with the true pace, and shed nothing.")
     if errors := summary.get("errors"):
         ate = errors["ate"]
         lines.append(f"Error: {ate['metres']:.3f} m and {ate['degrees']:.2f} degrees, over {errors['path_m']:.1f} m.")

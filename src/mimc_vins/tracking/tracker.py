@@ -28,9 +28,9 @@ _FEWEST_SHED_TO = 20
 
 
 class Tracker:
-    """Turns a camera's images, given in time order, into tracks. Its own ids rise from `first_id`, and are never reused.
+    """Turns a camera's images, given in time order, into tracks.
 
-    A feature that it takes over from an overlapping camera keeps that camera's id.
+    Its own ids rise from `first_id`, and are never reused. A feature found from an overlapping camera keeps its id.
     """
 
     def __init__(self, camera: Camera, settings: TrackerSettings, first_id: int = 0) -> None:

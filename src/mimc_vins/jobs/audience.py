@@ -1,0 +1,55 @@
+"""Hands a run's outputs to all that follow it: the files, the summary, the report, the console and the viewer."""
+
+from typing import TYPE_CHECKING
+
+from mimc_vins.formats.results import VIEW_FILE, ResultWriter
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.measurements import Estimate, Event, Measurement
+from mimc_vins.odometry.insight import Step
+from mimc_vins.odometry.odometry import Odometry
+from mimc_vins.report.history import History
+from mimc_vins.report.summary import Record
+
+if TYPE_CHECKING:
+    from mimc_vins.report.viewer import Viewer
+
+
+class Audience:
+    def __init__(self, odometry: Odometry, writer: ResultWriter, record: Record, watcher: Watcher, view: bool) -> None:
+        self.history = History(odometry)
+        self._writer, self._record, self._watcher = writer, record, watcher
+        self._viewer = self._opened_viewer() if view else None
+        odometry.on_step = self._step
+
+    def tapped(self, measurement: Measurement) -> Measurement:
+        return self._viewer.tapped(measurement) if self._viewer else measurement
+
+    def take(self, outputs: list[Estimate | Event]) -> None:
+        for output in outputs:
+            if isinstance(output, Event):
+                self._watcher.event(output, self._record.seconds(output.t_ns))
+            else:
+                if output.status != "lost":
+                    self._writer.add(output)
+                self.history.add(output)
+            self._record.add(output)
+            if self._viewer:
+                self._viewer.add(output)
+
+    def close(self) -> None:
+        if self._viewer:
+            self._viewer.close()
+        self._writer.close()
+
+    def _step(self, step: Step) -> None:
+        self.history.step(step)
+        if self._viewer:
+            self._viewer.step(step)
+
+    def _opened_viewer(self) -> "Viewer":
+        from mimc_vins.report.viewer import Viewer, has_screen
+
+        file = None if has_screen() else self._writer.folder / VIEW_FILE
+        if file:
+            self._watcher.note(f"There is no screen, so the view goes to {file}. Open it with the `rerun` command.")
+        return Viewer(self.history.first_rig, self._record.span_ns[0], file)

@@ -1,0 +1,63 @@
+"""The path, and its errors inside their bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.evaluation.alignment import align
+from mimc_vins.evaluation.metrics import Pairs, first_pose_alignment, pose_errors
+from mimc_vins.geometry.small import Array
+from mimc_vins.report.figures import Figure, axis, band, colour, line, numbers, panels
+
+TITLES = [
+    f"{kind} {name}, {unit}" for kind, unit in (("rotation about", "°"), ("position along", "m")) for name in "xyz"
+]
+UNITS = np.repeat([np.degrees(1.0), 1.0], 3)
+
+
+class Course(NamedTuple):
+    """The sampled poses, and those of them that have a truth."""
+
+    t_s: Array
+    p: Array
+    covariances: Array
+    pairs: Pairs | None
+
+
+def path_figures(course: Course) -> tuple[Figure, Figure]:
+    """In 3D and from above. With a truth, the estimate is laid over it as for the ATE."""
+    paths = [("estimate", course.p, colour(0))]
+    if course.pairs:
+        over_truth = align(course.pairs.p, course.pairs.p_true, "posyaw").apply(course.p)
+        paths = [("truth", course.pairs.p_true, "#999999"), ("estimate", over_truth, colour(0))]
+    flat = [line(p[:, 0], p[:, 1], name, shade, 7) for name, p, shade in paths]
+    solid = [
+        trace | {"type": "scatter3d", "z": numbers(p[:, 2], 7), "line": {"color": shade, "width": 4}}
+        for trace, (_, p, shade) in zip(flat, paths, strict=True)
+    ]
+    start = line(paths[-1][1][:1, 0], paths[-1][1][:1, 1], "start", colour(2), 7) | {"mode": "markers"}
+    points = np.concatenate([p for _, p, _ in paths])
+    middle, spans = 0.5 * (points.min(axis=0) + points.max(axis=0)), np.ptp(points, axis=0)
+    spans = 1.1 * np.maximum(spans, 0.3 * spans.max() + 0.01)
+    scene = {
+        f"{name}axis": {"title": {"text": f"{name}, m"}, "range": [centre - span / 2, centre + span / 2]}
+        for name, centre, span in zip("xyz", middle.tolist(), spans.tolist(), strict=True)
+    }
+    shape = {"aspectmode": "manual", "aspectratio": dict(zip("xyz", (1.1 * spans / spans.max()).tolist(), strict=True))}
+    above = {"xaxis": axis("x, m"), "yaxis": axis("y, m", scaleanchor="x"), "height": 460}
+    return Figure(
+        solid, {"scene": scene | shape, "showlegend": False, "height": 460, "margin": {"l": 0, "r": 0, "t": 0, "b": 0}}
+    ), Figure([*flat, start], above)
+
+
+def error_figure(course: Course, same_world: bool) -> Figure:
+    """Three standard deviations, and the errors if there is a truth: in the estimate's own world, where they hold."""
+    bounds = 3.0 * UNITS * np.sqrt(np.diagonal(course.covariances, axis1=1, axis2=2))
+    parts = [(title, band(course.t_s, 0.0, bound, colour(0))) for title, bound in zip(TITLES, bounds.T, strict=True)]
+    if pairs := course.pairs:
+        alignment = align(pairs.p, pairs.p_true, "none") if same_world else first_pose_alignment(pairs)
+        errors = pose_errors(pairs, alignment)
+        errors[:, 3:] = errors[:, 3:] @ alignment.R
+        for (_, traces), error in zip(parts, (UNITS * errors).T, strict=True):
+            traces.append(line(course.t_s[pairs.indices], error, "error", colour(0), 3))
+    return panels(parts, 3)

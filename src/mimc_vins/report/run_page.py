@@ -1,0 +1,85 @@
+"""The content of report.html."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mimc_vins.errors import InputError
+from mimc_vins.evaluation.metrics import pair
+from mimc_vins.geometry.small import Array
+from mimc_vins.measurements import Trajectory
+from mimc_vins.report import page
+from mimc_vins.report.figures import Figure, axis, colour
+from mimc_vins.report.history import History
+from mimc_vins.report.path_figures import Course, error_figure, path_figures
+from mimc_vins.report.sensor_figures import WHOLE, calibration_figures, feature_figure, timeline
+from mimc_vins.report.text import evaluation_lines, run_lines
+
+LISTED_EVENTS = 200
+
+
+def run_page(summary: dict[str, Any], history: History, truth: Trajectory | None) -> str:
+    verdict, *lines = run_lines(summary)
+    parts = [page.paragraph(verdict, strong=True), *map(page.paragraph, lines)]
+    if history.poses.items:
+        parts += _path(summary, history, truth)
+    parts += _health(summary, history)
+    if history.samples.items:
+        parts += _sensors(history, _seconds(history.samples.t_ns, summary))
+    return page.page(f"mimc-vins: {summary['recording']}", [*parts, *_time(summary["timing_s"])])
+
+
+def _seconds(t_ns: Sequence[int], summary: dict[str, Any]) -> Array:
+    return (np.array(t_ns, np.int64) - summary["start_ns"]) * 1e-9
+
+
+def _path(summary: dict[str, Any], history: History, truth: Trajectory | None) -> Iterator[str]:
+    poses, pairs = history.poses.items, None
+    if truth is not None:
+        with contextlib.suppress(InputError):  # The summary's warnings say why.
+            pairs = pair(Trajectory.of(poses), truth)
+    p, covariances = np.array([one.p_world_imu for one in poses]), np.array([one.covariance for one in poses])
+    course = Course(_seconds(history.poses.t_ns, summary), p, covariances, pairs)
+    yield page.heading("Path")
+    yield page.side_by_side(*map(page.plot, path_figures(course)))
+    yield page.heading("Errors and their bounds" if pairs else "Uncertainty")
+    yield page.paragraph(
+        "The bands are three standard deviations. Rotations are about imu0's axes, and positions along the world's. "
+        + ("An honest estimate stays inside them." if pairs else "There is no ground truth to hold against them.")
+    )
+    yield page.plot(error_figure(course, summary["start"] == "truth"))
+    if "errors" in summary:
+        yield page.paragraph(". ".join(evaluation_lines(summary["errors"])) + ".")
+
+
+def _health(summary: dict[str, Any], history: History) -> Iterator[str]:
+    times, events = _seconds([t_ns for t_ns, _ in history.statuses], summary).tolist(), summary["events"]
+    yield page.heading("Sensor health")
+    yield page.plot(timeline(summary, [(t, status) for t, (_, status) in zip(times, history.statuses, strict=True)]))
+    rows = [(f"{one['t']:.2f}", one["sensor"] or WHOLE, one["kind"], one["detail"]) for one in events[:LISTED_EVENTS]]
+    yield page.table(("s", "sensor", "event", "detail"), rows) if rows else page.paragraph("There were no events.")
+    if len(events) > len(rows):
+        yield page.paragraph(f"{len(events) - len(rows)} later events are in summary.json.")
+
+
+def _sensors(history: History, t_s: Array) -> Iterator[str]:
+    yield page.heading("Features")
+    yield page.plot(feature_figure(history, t_s))
+    yield page.heading("Calibration")
+    yield page.paragraph(
+        "Each value's change from the rig file, in a band of three standard deviations. A band that stays wide shows "
+        "a value that the motion did not reveal. x, y and z are blue, orange and green."
+    )
+    for name, figure in calibration_figures(history, t_s).items():
+        yield page.heading(name, 3) + page.plot(figure)
+
+
+def _time(timing_s: dict[str, float]) -> Iterator[str]:
+    stages, seconds = list(timing_s), list(timing_s.values())
+    bars = {"type": "bar", "orientation": "h", "y": stages, "x": seconds, "text": [f"{s:.2f} s" for s in seconds]}
+    layout = {"height": 220, "xaxis": axis("s"), "yaxis": axis("", autorange="reversed")}
+    yield page.heading("Time by stage")
+    yield page.paragraph("Tracking includes decoding, and is summed over its threads, which run beside the filter.")
+    yield page.plot(Figure([bars | {"marker": {"color": colour(0)}}], layout))

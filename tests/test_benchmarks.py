@@ -1,0 +1,26 @@
+import shlex
+import sys
+
+import compare
+
+from mimc_vins.jobs.simulate import write_simulation
+from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.simulation.scenario import Scenario
+
+PEER = """
+import sys, numpy as np
+rows = np.loadtxt(sys.argv[1], delimiter=",")
+np.savetxt(sys.argv[2], np.c_[rows[:, 0] * 1e-9, rows[:, [1, 2, 3, 5, 6, 7, 4]]], "%.6f")
+print("seconds 1000")
+"""
+
+
+def test_an_outside_command_is_timed_and_scored(tmp_path, capsys):
+    write_simulation(Scenario(duration_s=4), tmp_path, False, Watcher())
+    command = shlex.join(
+        [sys.executable, "-c", PEER, str(tmp_path / "mav0/state_groundtruth_estimate0/data.csv"), "{out}"]
+    )
+    compare.main([str(tmp_path), "--preload", "--rounds=1", f"--peer=the truth={command}"])
+    ours, theirs = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:4])
+    assert (ours[0], ours[3]) == ("| mimc-vins", "1.00")
+    assert theirs[:3] == ["| the truth", "0.000 / 0.0000", "1000.000"]
