@@ -46,7 +46,7 @@ def compare(options, scratch):
     times = {name: [] for name in ("mimc-vins", *peers)}
     for _ in range(1 + options.rounds):  # The first fills the caches.
         ours = timed(rig, settings, held or recording.measurements(rig.names, offsets), start)
-        times["mimc-vins"].append((ours.seconds, outside(own_command, "")[1]))
+        times["mimc-vins"].append((ours.seconds, np.nan if held else outside(own_command, "")[1]))
         for n, (name, command) in enumerate(peers.items()):
             times[name].append(outside(shlex.split(command), scratch / f"{n}.txt"))
 
@@ -56,7 +56,8 @@ def compare(options, scratch):
     print("| system | degrees / metres | loop, s | ours over it | process, s | ours over it |\n" + "|---" * 6 + "|")
     for (name, rounds), error in zip(times.items(), errors, strict=True):
         seconds, ratios = np.median(rounds[1:], axis=0), np.median(np.divide(times["mimc-vins"], rounds)[1:], axis=0)
-        print(f"| {name} | {error} | {seconds[0]:.3f} | {ratios[0]:.2f} | {seconds[1]:.2f} | {ratios[1]:.2f} |")
+        process = " | " if held else f"{seconds[1]:.2f} | {ratios[1]:.2f}"
+        print(f"| {name} | {error} | {seconds[0]:.3f} | {ratios[0]:.2f} | {process} |")
     print("Our stages:", ", ".join(f"{name} {seconds:.3f} s" for name, seconds in ours.stages_s.items()))
 
 

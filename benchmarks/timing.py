@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mimc_vins import Estimate, Odometry
 from mimc_vins.evaluation.metrics import absolute_error, pair
@@ -22,7 +23,7 @@ class Timing(NamedTuple):
 def timed(rig, settings, measurements, start=None):
     """`seconds` is the wall time of all calls into the odometry, and of reading `measurements` if that is lazy."""
     outputs, spent = [], []
-    with Odometry(rig, settings, start) as odometry:
+    with Odometry(rig, settings, start) as odometry, threadpool_limits(1, "blas"):  # as the command runs
         odometry.on_step = lambda _: spent.append(odometry.timing_s["filter"])
         began = time.perf_counter()
         for measurement in measurements:

@@ -21,8 +21,8 @@ LONG_S = 1.0
 class UnanchoredTracker(Tracker):
     """The tracker with only its image-to-image step."""
 
-    def _anchor(self, chosen):
-        return np.ones(len(chosen), bool)
+    def _anchor(self, changes, kept):
+        pass
 
 
 class OpenCvTracker:

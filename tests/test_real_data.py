@@ -7,7 +7,7 @@ from mimc_vins import Estimate, InertialState, Odometry, Rig, open_recording
 from mimc_vins.formats.trajectories import read_trajectory
 from mimc_vins.jobs.run import RunJob, run
 from mimc_vins.jobs.watcher import Watcher
-from mimc_vins.simulation.scenario import Silence
+from mimc_vins.simulation.silence import Silence
 from mimc_vins.start.still import level
 
 

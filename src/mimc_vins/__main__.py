@@ -1,3 +1,3 @@
-from mimc_vins.cli import main
+from mimc_vins.cli import command
 
-main()
+command()

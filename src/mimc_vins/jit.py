@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import re
 from collections.abc import Callable, Iterator
@@ -40,6 +41,16 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
         self.state.library = _PrivateLibrary(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         self.state.library.enable_object_caching()
         return super().define_pipelines()
+
+    def compile_extra(self, function: Any) -> Any:
+        """Compiling makes millions of objects that stay, and searching them for garbage is a sixth of its time."""
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 def kernel(function: Function) -> Function:

@@ -15,7 +15,8 @@ from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Trajectory
 from mimc_vins.report.history import History
 from mimc_vins.report.run_page import run_page
-from mimc_vins.simulation.scenario import Scenario, Silence
+from mimc_vins.simulation.scenario import Scenario
+from mimc_vins.simulation.silence import Silence
 
 MARKUP = "<img src=x onerror=document.hurt=1><b>&amp;"
 PLOTS = """return [...document.querySelectorAll('.plot')].map(place => ({
@@ -65,7 +66,7 @@ def test_the_report_shows_the_run(browser, results):
     learnt = json.loads((results / "summary.json").read_text())["calibration"]["cam1"]["timeshift_cam_imu"]
     given = simulate(imus=2, cameras=2, duration_s=10, features=40)[0].spoiled_rig.cameras[1].time_offset_s
     assert named(calibrations[2], "offset")[0]["y"][-1] == pytest.approx(1e3 * (learnt - given), abs=0.5)
-    assert stages["data"][0]["y"] == ["tracking", "start", "filter", "wall"]
+    assert stages["data"][0]["y"] == ["decoding", "tracking", "start", "filter", "wall"]
 
 
 def test_a_run_without_truth_or_without_a_pose_has_a_report_too(browser, results, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.rig import Camera
-from mimc_vins.tracking.images import Pyramid
+from mimc_vins.tracking.pyramid import Pyramid
 
 WIDTH, HEIGHT = 320, 240
 PINHOLE = Lens("radtan", (250, 250, 159.5, 119.5), (-0.2, 0.05, 0, 0))

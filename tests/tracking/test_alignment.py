@@ -63,7 +63,7 @@ def test_anchors_recover_place_and_warp():
     pool = np.zeros((len(slots), SIZE), np.float32)
     anchors.cut(first.pixels, first.levels, pool, slots, grid(), work)
     uv, warps = moved(grid(), M) + 0.5, rows_of(affine(0.25, 1.1, shear=0.05), len(slots))
-    match = anchors.refine(now.pixels, now.levels, pool, slots, uv, warps, work)
+    match = anchors.refine(now.pixels, now.levels, pool, slots, uv, warps, np.ones(len(uv), bool), work)
     assert np.percentile(misses(uv, moved(grid(), M)), 90) < 0.15
     assert np.median(np.abs(warps - rows_of(M, len(slots)))) < 0.015
     assert np.median(match) > 0.98
@@ -72,4 +72,4 @@ def test_anchors_recover_place_and_warp():
 def test_stretch_is_the_extreme_singular_value():
     warps = np.eye(2) + np.random.default_rng(0).uniform(-0.4, 0.4, (50, 2, 2))
     largest, smallest = np.linalg.svd(warps, compute_uv=False).T
-    np.testing.assert_allclose(anchors.stretch(warps.reshape(-1, 4)), np.maximum(largest, 1 / smallest))
+    np.testing.assert_allclose(list(map(anchors.stretch, warps.reshape(-1, 4))), np.maximum(largest, 1 / smallest))

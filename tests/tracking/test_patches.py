@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 from scipy.ndimage import map_coordinates
@@ -63,6 +64,15 @@ def test_the_template_and_its_slopes_match_finite_differences():
     for k, nudge in enumerate(1e-5 * np.eye(6)):
         slope = (normalised(nudge) - normalised(-nudge)) / 2e-5
         np.testing.assert_allclose(work[SLOPES + k * ROW :][:SPAN], slope, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(240, 320), (201, 99), (32, 33)])
+def test_the_pyramid_is_opencvs(shape):
+    image = np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
+    expected = cv2.GaussianBlur(image, (3, 3), 0)
+    for level in pyramid_of(image).images:
+        np.testing.assert_array_equal(level, expected)
+        expected = cv2.pyrDown(expected)
 
 
 def test_solve_matches_lapack():

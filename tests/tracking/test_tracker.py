@@ -52,9 +52,10 @@ def test_fast_rotation_is_followed_with_a_poor_gyro(lens, turn):
 
 
 def test_predicted_warps_match_finite_differences():
-    uv, R = np.array([[40.0, 60], [250, 100]]), Rotation.from_rotvec((0.1, -0.2, 0.3)).as_matrix()
-    slopes = [(predict(FISHEYE, uv + d, R)[1] - predict(FISHEYE, uv - d, R)[1]) / 2e-3 for d in 1e-3 * np.eye(2)]
-    np.testing.assert_allclose(predict(FISHEYE, uv, R)[2], np.stack(slopes, axis=2).reshape(-1, 4), atol=5e-3)
+    uv, R = np.array([[140.0, 90], [200, 100]]), Rotation.from_rotvec((0.1, -0.2, 0.3)).as_matrix()
+    lenses = FISHEYE.packed, PINHOLE.packed
+    slopes = [(predict(*lenses, uv + d, R)[1] - predict(*lenses, uv - d, R)[1]) / 2e-3 for d in 1e-3 * np.eye(2)]
+    np.testing.assert_allclose(predict(*lenses, uv, R)[2], np.stack(slopes, axis=2).reshape(-1, 4), atol=1e-5)
 
 
 def test_near_and_far_surfaces_are_both_followed():

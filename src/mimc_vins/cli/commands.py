@@ -1,6 +1,8 @@
 """The commands and their arguments. Each imports its job only when it runs, which keeps --help quick."""
 
 import enum
+import gc
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -84,7 +86,7 @@ def run(
     from mimc_vins.cli.console import watching
     from mimc_vins.formats.settings_file import load_settings
     from mimc_vins.jobs import run as job
-    from mimc_vins.simulation.scenario import Silence
+    from mimc_vins.simulation.silence import Silence
 
     settings, failures = load_settings(config, assignments or []), [Silence.parse(text) for text in fail or []]
     asked = job.RunJob(
@@ -179,6 +181,16 @@ def _conclude(summary: dict[str, Any], out: Path, more: Sequence[str] = ()) -> N
         raise typer.Exit(INTERRUPTED)
     if not summary["poses"] or summary["status"] == "lost":
         raise typer.Exit(NOT_TRACKING)
+
+
+def command() -> None:
+    """The process's entry point, which may tune the interpreter as a library may not."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # More would only be started, and spin.
+    gc.set_threshold(100_000)  # Searching the libraries' objects as they load is a sixth of the time to a first pose.
+    try:
+        main()
+    finally:
+        gc.freeze()  # Nor need they be searched on the way out.
 
 
 def main() -> None:

@@ -9,11 +9,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from mimc_vins.geometry.small import Array, Pixels
+from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper
 
 # Kernels call by name, not by address, so that they can be cached on disk.
-for _library, _names in (("blas", ("dgemm", "dsyrk", "dtrsm")), ("lapack", ("dpotrf", "dpstrf"))):
+for _library, _names in (("blas", ("dgemm", "dsyrk", "dtrsm")), ("lapack", ("dpotrf",))):
     for _name in _names:
         _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
         llvmlite.binding.add_symbol(f"mimc_{_name}", _address)
@@ -74,14 +74,6 @@ def cholesky(S: Array) -> bool:
     info = np.zeros(1, np.int32)
     _fortran("dpotrf", (_L, len(S), S, _stride(S), info))
     return info[0] == 0 and S[len(S) - 1, len(S) - 1] > 0.0
-
-
-@helper
-def pivoted_cholesky(S: Array, tolerance: float, pivots: Pixels) -> int:
-    """As `cholesky`, for a singular S with its columns reordered. Returns the rank; int32 pivots count from one."""
-    rank, info = np.zeros(1, np.int32), np.zeros(1, np.int32)
-    _fortran("dpstrf", (_L, len(S), S, _stride(S), pivots, rank, tolerance, np.empty(2 * len(S)), info))
-    return rank[0]
 
 
 @helper

@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 
-from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import sightings as seen
 from mimc_vins.filter import tracks as table
-from mimc_vins.filter.covariance import Rows
+from mimc_vins.filter.covariance import Rows, axpy
 from mimc_vins.filter.feature import USED
 from mimc_vins.filter.state import State
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import kernel
+from mimc_vins.jit import helper, kernel
 
 # The matrix is singular along what cannot be observed. Scaled to a unit diagonal, a pivot under this is rounding.
 RANK_TOLERANCE = 1e-10
@@ -27,6 +26,34 @@ def compress(state: State, gram: Array, own_rows: Array, tracks: Integers, outco
     return Rows(residual, H, covariance.cameras_at, tail, tail_at), unexplained
 
 
+@helper
+def _factor(U: Array, pivots: Integers) -> int:
+    """Pivoted Cholesky of a symmetric matrix with a unit diagonal, in half LAPACK's time, as no column is moved.
+
+    The rows that the first `pivots` name become the factor's. Returns their number.
+    """
+    left = np.ones(len(U))  # of the diagonal, and negative once taken
+    for rank in range(len(U)):
+        own = 0
+        for j in range(len(U)):
+            own = j if left[j] > left[own] else own
+        if not left[own] > RANK_TOLERANCE:
+            return rank
+        row, scale = U[own], 1.0 / math.sqrt(left[own])
+        for k in range(0, rank - 3, 4):
+            a, b, c, d = U[pivots[k]], U[pivots[k + 1]], U[pivots[k + 2]], U[pivots[k + 3]]
+            p, q, r, s = a[own], b[own], c[own], d[own]
+            for j in range(np.uint64(len(row))):
+                row[j] -= p * a[j] + q * b[j] + r * c[j] + s * d[j]
+        for k in range(rank - rank % 4, rank):
+            axpy(-U[pivots[k], own], U[pivots[k]], row)
+        for j in range(np.uint64(len(row))):
+            row[j] *= scale * (left[j] > -1.0)
+            left[j] -= row[j] * row[j]
+        pivots[rank], left[own] = own, -2.0
+    return len(U)
+
+
 @kernel
 def _compress(
     gram: Array, P: Array, first: int, own_rows: Array, tracks: Integers, outcomes: Integers
@@ -37,11 +64,11 @@ def _compress(
         if gram[1 + j, 1 + j] > 0.0 and P[first + j, first + j] > 0.0:  # A fixed value needs no row.
             columns[count], lengths[count] = j, math.sqrt(gram[1 + j, 1 + j])
             count += 1
-    U, pivots = np.empty((count, count)), np.empty(count, np.int32)
+    U, pivots = np.empty((count, count)), np.arange(count)
     for i in range(count):
         for j in range(i, count):
-            U[i, j] = gram[1 + columns[i], 1 + columns[j]] / (lengths[i] * lengths[j])
-    rank = blas.pivoted_cholesky(U, RANK_TOLERANCE, pivots) if count else 0
+            U[i, j] = U[j, i] = gram[1 + columns[i], 1 + columns[j]] / (lengths[i] * lengths[j])
+    rank = _factor(U, pivots)
 
     most, unexplained = rank, gram[0, 0]
     for n in range(len(tracks)):
@@ -49,13 +76,14 @@ def _compress(
     residual, H = np.empty(most), np.zeros((most, width))
     tail, tail_at = np.empty((most, at.E_LANDMARK)), np.empty(most, np.int64)
     for i in range(rank):
-        value = gram[0, 1 + columns[pivots[i] - 1]] / lengths[pivots[i] - 1]
+        own = pivots[i]
+        value = gram[0, 1 + columns[own]] / lengths[own]
         for k in range(i):
-            value -= U[k, i] * residual[k]
-        residual[i], tail_at[i] = value / U[i, i], -1
+            value -= U[pivots[k], own] * residual[k]
+        residual[i], tail_at[i] = value / U[own, own], -1
         unexplained -= residual[i] ** 2
-        for j in range(i, count):
-            H[i, columns[pivots[j] - 1]] = U[i, j] * lengths[pivots[j] - 1]
+        for j in range(count):
+            H[i, columns[j]] = U[own, j] * lengths[j]
     rows = rank
     for n in range(len(tracks)):
         landmark = tracks[n, table.LANDMARK]

@@ -175,5 +175,7 @@ def _add_noise(Q: Array, densities: tuple[float, float, float, float], R: Mat3, 
             add_block(G, row, column, block, gain)
         for i in range(at.E_MOTION):
             for j in range(at.E_MOTION):
+                total = 0.0
                 for k in range(12):
-                    Q[i, j] += weight * span * G[i, k] * G[j, k]
+                    total += G[i, k] * G[j, k]
+                Q[i, j] += weight * span * total

@@ -55,7 +55,7 @@ class Standstill:
     def rows(self, state: State, frames: list[Frame], base: int, typical_rho: float) -> Rows | None:
         """Rows that hold the newest clone, if every camera that can tell shows rest."""
         velocity, first = state.imus[base, at.IMU_V : at.IMU_V + 3], state.covariance.imu(base) + at.E_V
-        if math.sqrt(velocity @ velocity) > FASTEST + 3.0 * state.covariance.spread(first):
+        if math.hypot(*velocity.tolist()) > FASTEST + 3.0 * state.covariance.spread(first):
             self._references = {}
             return None
         t, latest = state.times[-1], {frame.camera: frame for frame in frames}

@@ -28,20 +28,17 @@ class TrackTable:
 
     def add(self, frames: list[Frame]) -> None:
         """Take in frames that are newer than all held, and drop what was spent or has expired."""
-        held, groups = len(self.frame_stamps) - self._expired, self._groups.tolist()
-        ids = np.concatenate([self.frame_cameras[:0], *(frame.ids for frame in frames)])
-        uv = np.concatenate([self.uv[:0], *(frame.uv for frame in frames)])
-        keys, first = np.empty((len(ids), 3), np.int64), 0
-        keys[:, ID] = ids
-        for number, frame in enumerate(frames, held):
-            keys[first : first + len(frame.ids), ::FRAME] = groups[frame.camera], number
-            first += len(frame.ids)
-        order = np.lexsort((ids, keys[:, GROUP]))
+        held = len(self.frame_stamps) - self._expired
+        ids = np.concatenate([self.frame_cameras[:0], *[frame.ids for frame in frames]])
+        uv = np.concatenate([self.uv[:0], *[frame.uv for frame in frames]])
+        self.frame_cameras = np.array(
+            self.frame_cameras[self._expired :].tolist() + [f.camera for f in frames], np.int64
+        )
+        self.frame_stamps = np.array(self.frame_stamps[self._expired :].tolist() + [frame.stamp for frame in frames])
+        counts = np.array([len(frame.ids) for frame in frames], np.int64)
+        keys, order = _keyed(ids, ids.argsort(kind="stable"), counts, self.frame_cameras, held, self._groups)
         self.keys, self.uv = _merge(self.keys, self.uv, self.spent, self._expired, keys, uv, order)
-        cameras = np.array([frame.camera for frame in frames], np.int64)
         self.spent = np.zeros(len(self.keys), np.bool_)
-        self.frame_cameras = np.concatenate([self.frame_cameras[self._expired :], cameras])
-        self.frame_stamps = np.concatenate([self.frame_stamps[self._expired :], [frame.stamp for frame in frames]])
         self._expired = 0
 
     def summarise(self, expiring: int, tags: Integers) -> Integers:
@@ -60,6 +57,25 @@ class TrackTable:
 @helper
 def _precedes(a: Integers, b: Integers) -> bool:
     return a[GROUP] < b[GROUP] or (a[GROUP] == b[GROUP] and a[ID] < b[ID])
+
+
+@kernel
+def _keyed(
+    ids: Integers, by_id: Integers, counts: Integers, frame_cameras: Integers, held: int, groups: Integers
+) -> tuple[Integers, Integers]:
+    """The new frames' keys, and their order by group and then id."""
+    keys, order, starts, n = np.empty((len(ids), 3), np.int64), by_id.copy(), np.zeros(len(groups) + 1, np.int64), 0
+    for k in range(len(counts)):
+        group = groups[frame_cameras[held + k]]
+        for later in range(group + 1, len(starts)):
+            starts[later] += counts[k]
+        for _ in range(counts[k]):
+            keys[n, GROUP], keys[n, ID], keys[n, FRAME] = group, ids[n], held + k
+            n += 1
+    for n in by_id:
+        order[starts[keys[n, GROUP]]] = n
+        starts[keys[n, GROUP]] += 1
+    return keys, order
 
 
 @kernel

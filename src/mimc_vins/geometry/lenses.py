@@ -1,5 +1,6 @@
 """Lens models: directions in the camera's frame to raw pixels, and back."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -55,6 +56,11 @@ class Lens:
         """All LENS_SIZE parameters, for kernels."""
         return np.array((*self.intrinsics, *self.distortion, 0.0, 0.0, 0.0, 0.0)[:LENS_SIZE])
 
+    @functools.cached_property
+    def packed(self) -> tuple[int, Array]:
+        """The code and the values."""
+        return self.code, self.values
+
     @property
     def pixels_per_radian(self) -> float:
         """The scale at the image's centre. It is fu, except in the models with a parameter xi or w."""
@@ -64,11 +70,11 @@ class Lens:
 
     def project(self, points: ArrayLike) -> Array:
         """Pixels (n, 2) of points (n, 3) in the camera's frame. NaN where the model does not reach."""
-        return _project_all(self.code, self.values, np.array(points, np.float64, order="C").reshape(-1, 3))
+        return _project_all(*self.packed, np.array(points, np.float64, order="C").reshape(-1, 3))
 
     def unproject(self, uv: ArrayLike) -> Array:
         """Unit directions (n, 3) of pixels (n, 2). NaN where the model has none."""
-        return unproject_all(self.code, self.values, np.array(uv, np.float64, order="C").reshape(-1, 2))
+        return unproject_all(*self.packed, np.array(uv, np.float64, order="C").reshape(-1, 2))
 
 
 @inlined

@@ -19,7 +19,7 @@ from mimc_vins.odometry.live import LiveOdometry
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.report.summary import Record, summarise
 from mimc_vins.settings import Settings
-from mimc_vins.simulation.scenario import Silence
+from mimc_vins.simulation.silence import Silence
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.measurements import ImuSamples, Measurement
-from mimc_vins.simulation.scenario import Silence
+from mimc_vins.simulation.silence import Silence
 
 
 def require_known(silences: Sequence[Silence], names: list[str]) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from mimc_vins.filter.inputs import LONGEST_GAP, Frame, ImuHistory
 from mimc_vins.geometry.small import Array, Integers, Pixels
+from mimc_vins.jit import kernel
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.ordering import NEVER, Ordering, gap_range
 from mimc_vins.odometry.screening import CAUSES, SOUND, Screen
@@ -259,11 +260,19 @@ class CameraFeed(Feed):
 
     def _frame(self, stamp: float, tracks: Tracks) -> Frame:
         ids, uv, far = tracks.ids, tracks.uv, 2.0 * (self.camera.width + self.camera.height)
-        if len(ids) and not np.abs(uv).max() < far:
+        if not _is_within(uv, far):
             sound = (np.abs(uv) < far).all(axis=1)
             self.skipped["were pixels far outside the image, or not finite"] += int(np.count_nonzero(~sound))
             ids, uv = ids[sound], uv[sound]
         return Frame(self.index, stamp, ids, uv)
+
+
+@kernel
+def _is_within(uv: Array, far: float) -> bool:
+    within = True
+    for i in range(len(uv)):
+        within &= (abs(uv[i, 0]) < far) & (abs(uv[i, 1]) < far)
+    return within
 
 
 class Pace:

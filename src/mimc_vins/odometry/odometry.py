@@ -88,8 +88,10 @@ class Odometry:
 
     @property
     def timing_s(self) -> dict[str, float]:
-        """Seconds spent so far in each stage. Tracking, with decoding, is summed over its threads."""
-        return {"tracking": sum(camera.tracker.busy_s for camera in self._sequencer.cameras), **self._seconds}
+        """Seconds spent so far in each stage. Decoding and tracking are summed over their threads."""
+        threads = [camera.tracker for camera in self._sequencer.cameras]
+        decoding_s, tracking_s = sum(one.decoding_s for one in threads), sum(one.busy_s for one in threads)
+        return {"decoding": decoding_s, "tracking": tracking_s, **self._seconds}
 
     def _advance(self) -> list[Estimate | Event]:
         outputs: list[Estimate | Event] = []

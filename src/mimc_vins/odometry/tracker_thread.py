@@ -1,7 +1,7 @@
-"""One camera's decoding and tracking, in a thread of its own."""
+"""One camera's decoding and tracking, each in a thread of its own."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -45,18 +45,31 @@ class TrackerThread:
         self.share = 1.0
         """Of its features, how many it has time for."""
         self.shed_features = 0
-        self.busy_s = 0.0
+        self.busy_s = self.decoding_s = 0.0
         self._thread = ThreadPoolExecutor(1, f"mimc-{camera.name}")
+        self._decoder = ThreadPoolExecutor(1, f"mimc-{camera.name}-decoder")
         self._tracker: Tracker | None = None
         self._last: tuple[Pixels, Tracks] | None = None
         self._unseen_turn: Array | None = np.eye(3)
         self._first_failure = ""
 
     def submit(self, image: Image, hint: Hint) -> Future[Tracked]:
-        return self._thread.submit(self._timed, image, hint)
+        """The next images are decoded while one is tracked."""
+        decoded = self._decoder.submit(self._decode, image.pixels) if callable(image.pixels) else None
+        return self._thread.submit(
+            self._timed, Image(image.sensor, image.t_ns, decoded.result) if decoded else image, hint
+        )
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
+        self._decoder.shutdown(cancel_futures=True)
+
+    def _decode(self, read: Callable[[], Pixels]) -> Pixels:
+        began = time.thread_time()
+        try:
+            return read()
+        finally:
+            self.decoding_s += time.thread_time() - began
 
     def _timed(self, image: Image, hint: Hint) -> Tracked:
         began = time.thread_time()
@@ -93,7 +106,7 @@ def _overlaps(partners: list[Partner]) -> Iterator["Overlap"]:
 
     for partner in partners:
         if (view := partner.tracked.result().view) and np.isfinite(partner.R_now_partner).all():
-            yield Overlap(view, partner.R_now_partner)
+            yield Overlap(view, np.ascontiguousarray(partner.R_now_partner))
 
 
 def _same(a: Pixels, b: Pixels) -> bool:

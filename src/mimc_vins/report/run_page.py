@@ -81,5 +81,5 @@ def _time(timing_s: dict[str, float]) -> Iterator[str]:
     bars = {"type": "bar", "orientation": "h", "y": stages, "x": seconds, "text": [f"{s:.2f} s" for s in seconds]}
     layout = {"height": 220, "xaxis": axis("s"), "yaxis": axis("", autorange="reversed")}
     yield page.heading("Time by stage")
-    yield page.paragraph("Tracking includes decoding, and is summed over its threads, which run beside the filter.")
+    yield page.paragraph("Decoding and tracking are summed over their threads, which run beside the filter.")
     yield page.plot(Figure([bars | {"marker": {"color": colour(0)}}], layout))

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, field_validator, model_validator
 
@@ -14,6 +14,7 @@ from mimc_vins.rig import MOST_SENSORS
 from mimc_vins.settings import Group, Positive
 from mimc_vins.simulation.built_in_paths import PATHS
 from mimc_vins.simulation.faults import Fault
+from mimc_vins.simulation.silence import Silence
 
 
 def _listed(value: Any) -> Any:
@@ -27,25 +28,6 @@ Listed = BeforeValidator(_listed)
 Share = Annotated[float, Field(ge=0, le=1)]
 Sigma = Annotated[float, Field(ge=0, le=100)]
 Side = Annotated[int, Field(ge=32, le=4096)]
-
-
-class Silence(NamedTuple):
-    """A span in which a sensor sends nothing, in seconds from the start."""
-
-    sensor: str
-    from_s: float
-    to_s: float
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        number = r"(\d+\.?\d*|\.\d+)"
-        match = re.fullmatch(rf"([^@\s]+)@{number}(?::{number})?", text)
-        if not match:
-            raise InputError(f"{text!r} is not NAME@FROM[:TO], such as cam0@5:10 or imu1@20")
-        silence = cls(match[1], float(match[2]), float(match[3] or math.inf))
-        if silence.to_s <= silence.from_s:
-            raise InputError(f"{text!r} must end after it begins")
-        return silence
 
 
 class Scenario(Group):

@@ -26,14 +26,22 @@ _CENTRE = 3 * _STRIDE + 3
 _QUANTISATION_NOISE = 0.5
 
 
+@kernel
 def noise_level(grey: Bytes) -> float:
     """The standard deviation of the pixel noise, from the median response to a filter that cancels edges and ramps."""
-    step = max(3, min(grey.shape) // 32)
-    rows = grey[:-2:step].astype(np.int16) + grey[2::step] - 2 * grey[1:-1:step].astype(np.int16)
-    response = np.abs(rows[:, :-2:step] + rows[:, 2::step] - 2 * rows[:, 1:-1:step])
-    centres = grey[1:-1:step, 1:-1:step]
-    unclipped = np.sort(response[(centres > 0) & (centres < 255)])
-    median = float(unclipped[len(unclipped) // 2]) if len(unclipped) else 0.0
+    step, counts, total = max(3, min(grey.shape) // 32), np.zeros(256, np.int64), 0
+    for y in range(1, grey.shape[0] - 1, step):
+        for x in range(1, grey.shape[1] - 1, step):
+            response = 0
+            for k in range(9):
+                response += (1 - 3 * (k // 3 == 1)) * (1 - 3 * (k % 3 == 1)) * grey[y + k // 3 - 1, x + k % 3 - 1]
+            unclipped = 0 < grey[y, x] < 255
+            counts[min(abs(response), 255)] += unclipped
+            total += unclipped
+    median, below = 0, counts[0]
+    while total and below <= total // 2:
+        median += 1
+        below += counts[median]
     return max(median / (6 * 0.6745), _QUANTISATION_NOISE)
 
 
@@ -49,12 +57,17 @@ def best_corners(grey: Bytes, cells: Integers, side: int, tile: Bytes, found: Ar
         left, top = max(cells[i, 0], MARGIN), max(cells[i, 1], MARGIN)
         columns, rows = min(cells[i, 0] + side, width - MARGIN) - left, min(cells[i, 1] + side, height - MARGIN) - top
         for row in range(rows + 6):
-            for k in range(columns + 6):
-                tile[np.uint64(row * _STRIDE + k)] = grey[np.uint64(top - 3 + row), np.uint64(left - 3 + k)]
+            if left - 3 + _STRIDE <= width:  # A fixed length is one move.
+                for k in range(_STRIDE):
+                    tile[np.uint64(row * _STRIDE + k)] = grey[np.uint64(top - 3 + row), np.uint64(left - 3 + k)]
+            else:
+                for k in range(columns + 6):
+                    tile[np.uint64(row * _STRIDE + k)] = grey[np.uint64(top - 3 + row), np.uint64(left - 3 + k)]
         _score_tile(tile)
         best = np.uint32(0)  # The score, then the place, in one number.
-        for at in range(rows * _STRIDE):
-            best = max(best, np.uint32((tile[_SCORES + at] * _SCORES + at) * (at % _STRIDE < columns)))
+        for at in range(LARGEST_CELL * _STRIDE):
+            inside = (np.int32(at % _STRIDE) < np.int32(columns)) & (np.int32(at) < np.int32(rows * _STRIDE))
+            best = max(best, np.uint32((tile[_SCORES + at] * _SCORES + at) * inside))
         found[i, 0], found[i, 1] = left + best % _STRIDE, top + best % _SCORES // _STRIDE
         found[i, 2] = best // _SCORES
 

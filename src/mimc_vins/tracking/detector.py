@@ -7,8 +7,8 @@ import numpy as np
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import kernel
 from mimc_vins.tracking.corners import LARGEST_CELL, TILE_SIZE, best_corners, measure_texture
-from mimc_vins.tracking.images import Pyramid
 from mimc_vins.tracking.patches import Flags, workspace
+from mimc_vins.tracking.pyramid import Pyramid
 
 # In standard deviations of the raw noise. Smoothed, that noise alone has a gradient of 0.18 and a contrast of 0.38.
 _LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 1.2, 0.45, 1.2

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mimc_vins.geometry.small import ZERO, Array, Integers, Vec3, add, cross, dot, norm, step, unit
+from mimc_vins.geometry.small import ZERO, Array, Integers, Vec3, add, cross, dot, norm, put_vec, step, sub, unit, vec
 from mimc_vins.jit import helper, inlined, kernel
 from mimc_vins.tracking.patches import Flags
 from mimc_vins.tracking.solving import solve
@@ -29,15 +29,48 @@ def consistent(
     before: Array, now: Array, rows: Array, R_now_before: Array | None, focal_px: float, rng: np.random.Generator
 ) -> Flags:
     """Which pairs of unit bearings fit one motion. `rows` is each feature's height in the image, from -0.5 to 0.5."""
-    if len(now) < FEWEST:
-        return np.ones(len(now), np.bool_)
-    turned = before @ (_best_rotation(before, now) if R_now_before is None else R_now_before).T
-    tolerance = _TOLERANCE_PX / focal_px + _TOLERANCE_OF_FLOW * np.linalg.norm(now - before, axis=1)
-    pairs = np.column_stack([turned, now, rows, tolerance])
-    errors = np.empty(len(now))
-    _search(pairs, rng.integers(len(now), size=(_TRIALS, _SAMPLE)), np.arange(len(now)), errors)
-    # If most features miss, the fault is the model's or the images', so the tolerance widens.
-    return errors <= max(1.0, 4.0 * np.sort(errors)[len(errors) // 2])
+    kept = np.ones(len(now), np.bool_)
+    keep_consistent(before, now, rows, R_now_before, focal_px, rng, kept)
+    return kept
+
+
+def keep_consistent(
+    before: Array,
+    now: Array,
+    rows: Array,
+    R_now_before: Array | None,
+    focal_px: float,
+    rng: np.random.Generator,
+    kept: Flags,
+) -> None:
+    """As `consistent`, among those kept so far."""
+    if R_now_before is None:
+        kept &= np.isfinite(before[:, 0] + now[:, 0])
+        R_now_before = _best_rotation(before[kept], now[kept])
+    _sift(before, now, rows, R_now_before, focal_px, rng.random((_TRIALS, _SAMPLE)), kept)
+
+
+@kernel
+def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, draws: Array, kept: Flags) -> None:
+    pairs, places, count = np.empty((len(now), 8)), np.empty(len(now), np.int64), 0
+    for i in range(len(now)):
+        a, b = vec(before[i], 0), vec(now[i], 0)
+        kept[i] = kept[i] and math.isfinite(a[0] + b[0])
+        put_vec(pairs[count], 0, (dot(vec(R[0], 0), a), dot(vec(R[1], 0), a), dot(vec(R[2], 0), a)))
+        put_vec(pairs[count], 3, b)
+        pairs[count, 6], pairs[count, 7] = rows[i], _TOLERANCE_PX / focal_px + _TOLERANCE_OF_FLOW * norm(sub(b, a))
+        places[count] = i
+        count += kept[i]
+    if count < FEWEST:
+        return
+    errors = np.empty(count)
+    _search(pairs[:count], draws, errors)
+    for i in range(count):
+        # If most features miss, the fault is the model's or the images', so the tolerance widens to four medians.
+        near = 0
+        for j in range(0 if errors[i] <= 1.0 else count):
+            near += 4.0 * errors[j] >= errors[i]
+        kept[places[i]] = errors[i] <= 1.0 or 2 * near >= count
 
 
 def _best_rotation(before: Array, now: Array) -> Array:
@@ -46,19 +79,21 @@ def _best_rotation(before: Array, now: Array) -> Array:
     return U @ Vt
 
 
-@kernel
-def _search(pairs: Array, samples: Integers, everyone: Integers, errors: Array) -> None:
+@helper
+def _search(pairs: Array, draws: Array, errors: Array) -> None:
     """RANSAC. Two pairs give t under the gyro's rotation, and the whole sample then mends that rotation."""
     system = np.empty((_UNKNOWNS + 1, _UNKNOWNS + 1))
     best, lowest, needed = ((0.0, 0.0, 1.0), ZERO, ZERO), math.inf, float(_TRIALS)
-    lowest_rough = math.inf
-    for trial in range(len(samples)):
+    lowest_rough, everyone, chosen = math.inf, np.arange(len(pairs)), np.empty(_SAMPLE, np.int64)
+    for trial in range(len(draws)):
         if trial >= needed:
             break
-        t = cross(_normal(pairs, samples[trial, 0]), _normal(pairs, samples[trial, 1]))
+        for k in range(_SAMPLE):
+            chosen[k] = int(draws[trial, k] * len(pairs))
+        t = cross(_normal(pairs, chosen[0]), _normal(pairs, chosen[1]))
         motion = (unit(add(t, (0.0, 0.0, 1e-15))), ZERO, ZERO)
         for _step in range(3):
-            motion = _improve(pairs, samples[trial], motion, 0.0, system)
+            motion = _improve(pairs, chosen, motion, 0.0, system)
         cost, _ = _judge(pairs, motion, errors)
         if cost > _PROMISING * lowest_rough:
             continue

@@ -7,7 +7,7 @@ import numpy as np
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.tracking.patches import Flags
 
-UPRIGHT = (1.0, 0.0, 0.0, 1.0)
+_UPRIGHT = np.eye(2).reshape(1, 4)
 
 
 @dataclass(eq=False)
@@ -25,13 +25,14 @@ class Features:
 
     @classmethod
     def fresh(cls, ids: Integers, uv: Array, slots: Integers) -> "Features":
-        return cls(ids, uv, np.zeros_like(uv), slots, np.tile(UPRIGHT, (len(uv), 1)))
+        return cls(ids, uv, np.zeros_like(uv), slots, _UPRIGHT.repeat(len(uv), 0))
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def only(self, kept: Flags) -> "Features":
-        return Features(*(column[kept] for column in vars(self).values()))
+        rows = kept.nonzero()[0]
+        return Features(*(column.take(rows, 0) for column in vars(self).values()))
 
     def joined(self, younger: "Features") -> "Features":
         return Features(*(np.concatenate([column, getattr(younger, name)]) for name, column in vars(self).items()))

@@ -1,4 +1,4 @@
-"""From a camera's raw pixels to the 8-bit pyramid that the kernels read."""
+"""From a camera's raw pixels to the 8-bit grey image that is tracked."""
 
 import dataclasses
 
@@ -7,35 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.errors import InputError
-from mimc_vins.geometry.small import Integers, Pixels
+from mimc_vins.geometry.small import Pixels
 from mimc_vins.rig import Camera
-from mimc_vins.tracking.patches import MARGIN, SIDE, Bytes
+from mimc_vins.tracking.patches import MARGIN, Bytes
 
 _COLOURS = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}
 _LENS_STEP_PX = 4
 _MOST_PIXELS = 1_500_000  # In a larger image, a patch sees too little of the scene to be recognised.
-
-
-class Pyramid:
-    """An image and its halvings in one flat buffer. Pixel x of level k lies at 2^k x in the image.
-
-    Each row of `levels` is a level's start in `pixels`, its width and its height.
-    """
-
-    def __init__(self, width: int, height: int) -> None:
-        rows = [(0, width, height)]
-        while min(width, height) >= 3 * SIDE:
-            start, width, height = rows[-1][0] + width * height, (width + 1) // 2, (height + 1) // 2
-            rows.append((start, width, height))
-        self.levels: Integers = np.array(rows, np.int64)
-        self.pixels: Bytes = np.zeros(rows[-1][0] + width * height, np.uint8)
-        self.images = [self.pixels[start : start + w * h].reshape(h, w) for start, w, h in rows]
-
-    def fill(self, grey: Bytes) -> None:
-        # Slight smoothing makes interpolation and gradients truer, and patches less sensitive to noise and motion blur.
-        cv2.GaussianBlur(grey, (3, 3), 0, self.images[0])
-        for fine, coarse in zip(self.images, self.images[1:], strict=False):
-            cv2.pyrDown(fine, coarse)
 
 
 def working_camera(camera: Camera) -> tuple[Camera, int]:

@@ -22,14 +22,14 @@ from mimc_vins.tracking.patches import (
     level_of,
     make_template,
     observe,
-    product,
+    products,
     sample,
     sample_warped,
     structure,
 )
 
 _ITERATIONS = 10
-_FINE_STEP_PX, _COARSE_STEP_PX = 0.1, 0.3
+_FINE_STEP_PX, _COARSE_STEP_PX = 0.2, 0.3
 _LEAST_COARSE_CORRELATION = 0.5
 _NEGLIGIBLE_WARP = 0.3 / RADIUS  # Moves the patch's edge by 0.3 pixels.
 
@@ -102,8 +102,8 @@ def _align(
     for _ in range(_ITERATIONS):
         sample(pixels, level, u, v, work)
         _, length = observe(work)
-        correlation = product(work, TEMPLATE, SEEN) / length
-        bx, by = product(work, SLOPES, SEEN) / length, product(work, SLOPES + ROW, SEEN) / length
+        correlation, bx, by = products(work, SEEN, (TEMPLATE, SLOPES, SLOPES + ROW))
+        correlation, bx, by = correlation / length, bx / length, by / length
         du, dv = (xy * by - yy * bx) / determinant, (xy * bx - xx * by) / determinant
         if du * last_du + dv * last_dv < 0.0:  # Central differences understate fine texture, so steps overshoot.
             du, dv = 0.6 * du, 0.6 * dv

@@ -104,6 +104,18 @@ def product(work: Floats, a: int, b: int) -> float:
 
 
 @inlined
+def products(work: Floats, a: int, others: tuple[int, int, int]) -> tuple[float, float, float]:
+    """Three dot products in one pass, in which each sum fills the time that the others wait."""
+    first = second = third = np.float32(0.0)
+    for i in range(SPAN):
+        value = work[np.uint64(a + i)]
+        first += value * work[np.uint64(others[0] + i)]
+        second += value * work[np.uint64(others[1] + i)]
+        third += value * work[np.uint64(others[2] + i)]
+    return float(first), float(second), float(third)
+
+
+@inlined
 def observe(work: Floats) -> tuple[float, float]:
     """Put SAMPLE in SEEN, weighted. Returns the multiple of WEIGHTS in it, and the length of the rest.
 
@@ -131,14 +143,17 @@ def make_template(work: Floats, parameters: int) -> float:
     for i in range(SPAN):
         weight, at = work[WEIGHTS + i], SAMPLE + FIRST + i
         work[TEMPLATE + i] = scale * (work[SEEN + i] - mean * weight)
-        work[SLOPES + i] = by_u = half * weight * (work[at + 1] - work[at - 1])
-        work[SLOPES + ROW + i] = by_v = half * weight * (work[at + SIDE] - work[at - SIDE])
+        work[SLOPES + i] = half * weight * (work[at + 1] - work[at - 1])
+        work[SLOPES + ROW + i] = half * weight * (work[at + SIDE] - work[at - SIDE])
+    for i in range(SPAN if parameters > 2 else 0):
+        by_u, by_v = work[SLOPES + i], work[SLOPES + ROW + i]
         work[SLOPES + 2 * ROW + i], work[SLOPES + 3 * ROW + i] = by_u * work[X + i], by_u * work[Y + i]
         work[SLOPES + 4 * ROW + i], work[SLOPES + 5 * ROW + i] = by_v * work[X + i], by_v * work[Y + i]
     area = product(work, WEIGHTS, WEIGHTS) + 1e-9
     for k in range(parameters):
         at = SLOPES + k * ROW
-        mean, gain = np.float32(product(work, at, WEIGHTS) / area), np.float32(product(work, at, TEMPLATE))
+        level, slope, _ = products(work, at, (WEIGHTS, TEMPLATE, TEMPLATE))
+        mean, gain = np.float32(level / area), np.float32(slope)
         for i in range(SPAN):
             work[np.uint64(at + i)] -= mean * work[WEIGHTS + i] + gain * work[TEMPLATE + i]
     return length
@@ -148,4 +163,5 @@ def make_template(work: Floats, parameters: int) -> float:
 def structure(work: Floats) -> tuple[float, float, float]:
     """The xx, xy and yy entries of the template's structure tensor."""
     by_u, by_v = SLOPES, SLOPES + ROW
-    return product(work, by_u, by_u), product(work, by_u, by_v), product(work, by_v, by_v)
+    xx, xy, _ = products(work, by_u, (by_u, by_v, by_v))
+    return xx, xy, product(work, by_v, by_v)

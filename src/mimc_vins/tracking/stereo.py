@@ -9,9 +9,9 @@ from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import anchors, epipolar, klt
 from mimc_vins.tracking.features import Features
-from mimc_vins.tracking.images import Pyramid
 from mimc_vins.tracking.patches import SIZE, Bytes, Flags, Floats
 from mimc_vins.tracking.prediction import predict
+from mimc_vins.tracking.pyramid import Pyramid
 
 _NEAREST = 0.6  # m
 # Searches start this far apart along a feature's epipolar curve. Each reaches as far off it, for a rough calibration.
@@ -82,7 +82,7 @@ def _among(ids: list[int], others: set[int]) -> Flags:
 def _find(overlap: Overlap, chosen: Flags, camera: Camera, now: Pyramid, work: Floats) -> tuple[Array, Flags]:
     """Where some of a view's features lie in an image, and whether each has one clear match."""
     view, uv_view = overlap.view, overlap.view.uv[chosen]
-    bearings, _, warps = predict(view.camera.lens, uv_view, overlap.R_now_view, camera.lens)
+    bearings, _, warps = predict(view.camera.lens.packed, camera.lens.packed, uv_view, overlap.R_now_view)
     baseline = (camera.T_cam_body @ invert(view.camera.T_cam_body))[:3, 3]
     reach_px = np.linalg.norm(baseline) * camera.lens.pixels_per_radian / _NEAREST
     starts = min(int(reach_px / _STEP_PX) + 1, _MOST_STARTS)
@@ -100,7 +100,7 @@ def _find(overlap: Overlap, chosen: Flags, camera: Camera, now: Pyramid, work: F
     slots, refined = np.arange(np.count_nonzero(clear)), uv[clear]
     patches = np.empty((len(slots), SIZE), np.float32)
     anchors.cut(*source, patches, slots, uv_view[clear], work)
-    correlations = anchors.refine(*target, patches, slots, refined, warps[clear], work)
+    correlations = anchors.refine(*target, patches, slots, refined, warps[clear], clear[clear], work)
     uv[clear], clear[clear] = refined, correlations > _LEAST_CORRELATION
     return uv, clear
 

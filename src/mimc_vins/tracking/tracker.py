@@ -1,5 +1,6 @@
 """Follows features through one camera's images."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,22 +9,19 @@ from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.measurements import Tracks
 from mimc_vins.rig import Camera
 from mimc_vins.settings import TrackerSettings
-from mimc_vins.tracking import anchors, epipolar, klt, stereo
+from mimc_vins.tracking import anchors, epipolar, following, stereo
 from mimc_vins.tracking.corners import noise_level
 from mimc_vins.tracking.detector import Detector
-from mimc_vins.tracking.features import UPRIGHT, Features
-from mimc_vins.tracking.images import Pyramid, to_grey, usable_pixels, working_camera
+from mimc_vins.tracking.features import Features
+from mimc_vins.tracking.images import to_grey, usable_pixels, working_camera
 from mimc_vins.tracking.neighbours import borrow_flow, thin_out
 from mimc_vins.tracking.patches import SIZE, Flags, workspace
 from mimc_vins.tracking.prediction import predict
+from mimc_vins.tracking.pyramid import Pyramid
 
-_LEAST_CORRELATION = 0.8
-_SURE_CORRELATION = 0.93  # Smooth patches can reach the least by chance, but seldom this.
-_FINE_LEVELS = 2
-_MOST_ANCHOR_SHIFT_PX = 0.7
-_MOST_STRETCH = 1.4  # Half an octave. Beyond it, the anchor and the image no longer hold the same detail.
+_STILL = np.eye(3)
 _CROWDED_SPACINGS, _SHARED_SPACINGS = 0.4, 0.6
-_REFILL_BELOW = 0.95  # A search costs the same for one feature as for ten.
+_REFILL_BELOW = 0.92  # A search costs the same for one feature as for ten.
 _FEWEST_SHED_TO = 20
 
 
@@ -59,11 +57,11 @@ class Tracker:
         `R_now_before` roughly takes directions in the last image's camera frame to this one's. None means unknown.
         `overlaps` is read only if features are wanted. Under a `share` of one, only the oldest are followed.
         """
-        grey = to_grey(pixels, self._raw_camera, self._halvings)
+        grey = np.require(to_grey(pixels, self._raw_camera, self._halvings), requirements="CW")
         self._before, self._now = self._now, self._before
         self._now.fill(grey)
-        if R_now_before is not None and not np.isfinite(R_now_before).all():
-            R_now_before = None
+        if R_now_before is not None:
+            R_now_before = np.array(R_now_before, np.float64, order="C") if math.isfinite(R_now_before.sum()) else None
         if self._had_gyro != (R_now_before is not None):  # Only without a gyro does the flow include the rotation.
             self._features.flow_px_s[:] = 0.0
         most = self.most(share)
@@ -93,59 +91,31 @@ class Tracker:
 
     def _advance(self, interval_s: float, R_now_before: Array | None) -> None:
         """Move the features to the new image, and drop those that are lost, wrong or crowded."""
-        features = self._features
-        bearings_before, uv_turned, warps = predict(self._camera.lens, features.uv, R_now_before)
-        features.uv, kept = self._follow(uv_turned, features.flow_px_s * interval_s, warps)
-        features.warps = (warps.reshape(-1, 2, 2) @ features.warps.reshape(-1, 2, 2)).reshape(-1, 4)
-        kept[kept] = self._anchor(np.flatnonzero(kept))
-        features.flow_px_s = (features.uv - uv_turned) / interval_s
-        bearings = self._camera.lens.unproject(features.uv)
-        kept &= self._is_usable(features.uv) & np.isfinite(bearings[:, 0] + bearings_before[:, 0])
-        rows = features.uv[kept, 1] / self._camera.height - 0.5
-        focal_px = self._camera.lens.pixels_per_radian
-        kept[kept] = epipolar.consistent(bearings_before[kept], bearings[kept], rows, R_now_before, focal_px, self._rng)
+        features, lens, now = self._features, self._camera.lens, self._now
+        before, turned, changes = predict(
+            lens.packed, lens.packed, features.uv, _STILL if R_now_before is None else R_now_before
+        )
+        features.uv, flow_px = features.uv.copy(), features.flow_px_s * interval_s
+        kept = following.search(
+            self._before.pixels, now.pixels, now.levels, features.uv, turned, flow_px, changes, self._work
+        )
+        self._anchor(changes, kept)
+        following.keep_usable(self._usable, features.uv, kept)
+        features.flow_px_s = (features.uv - turned) / interval_s
+        bearings, rows = lens.unproject(features.uv), features.uv[:, 1] / self._camera.height - 0.5
+        epipolar.keep_consistent(before, bearings, rows, R_now_before, lens.pixels_per_radian, self._rng, kept)
         thin_out(features.uv, _CROWDED_SPACINGS * self._detector.spacing_px, kept)
         self._features = features.only(kept)
 
-    def _follow(self, uv_turned: Array, flow_px: Array, warps: Array) -> tuple[Array, Flags]:
-        """The features' places by KLT from the last image, and whether each was found."""
-        before, now, levels, uv_before = self._before, self._now, self._now.levels, self._features.uv
-        uv, match = uv_turned.copy(), np.zeros(len(uv_turned))
-
-        def attempt(which: Flags, depth: int) -> None:
-            if which.any():
-                images = before.pixels, levels[:depth], now.pixels, levels[:depth]
-                klt.follow(*images, uv_before, warps, uv_turned + flow_px, which, uv, match, self._work)
-
-        attempt(np.ones(len(uv), np.bool_), _FINE_LEVELS)
-        if _share_found(match) < 0.5:
-            match[:] = 0.0  # The prediction is bad, so what did match may be a repeat of the same pattern.
-        attempt(match < _SURE_CORRELATION, len(levels))
-        # Coarse levels mislead beside a nearer object or a mask, so the last try starts from a neighbour's flow.
-        flow_px = uv - uv_turned
-        borrow_flow(uv_before, flow_px, match > _LEAST_CORRELATION)
-        attempt(match <= _LEAST_CORRELATION, _FINE_LEVELS)
-        # When nearly all fail, as behind a passing hand, the rest are too few to expose each other as chance matches.
-        least = _SURE_CORRELATION if _share_found(match) < 0.25 else _LEAST_CORRELATION
-        return uv, (match > least) & self._is_usable(uv)
-
-    def _anchor(self, chosen: Integers) -> Flags:
-        """Correct the drift of the chosen features, and say which of them still look as they first did."""
-        features, now = self._features, self._now
-        slots, uv, warps = features.slots[chosen], features.uv[chosen], features.warps[chosen]
-        match = anchors.refine(now.pixels, now.levels, self._anchors, slots, uv, warps, self._work)
-        shift_px = np.hypot(*(uv - features.uv[chosen]).T)
-        held = (match > _LEAST_CORRELATION) & (shift_px < _MOST_ANCHOR_SHIFT_PX)
-        worn = held & (anchors.stretch(warps) > _MOST_STRETCH)
-        anchors.cut(now.pixels, now.levels, self._anchors, slots[worn], uv[worn], self._work)
-        warps[worn] = UPRIGHT
-        features.uv[chosen], features.warps[chosen] = uv, warps
-        return held
+    def _anchor(self, changes: Array, kept: Flags) -> None:
+        features, image = self._features, (self._now.pixels, self._now.levels)
+        following.hold(*image, self._anchors, features.slots, features.uv, features.warps, changes, kept, self._work)
 
     def _adopt(self, overlap: stereo.Overlap, most: int) -> None:
         """Take on those of another camera's features that can be found here, where there is room."""
         ids, uv, are_first = self._matcher.match(overlap, self._features, self._now)
-        usable = self._is_usable(uv)
+        usable = np.ones(len(uv), np.bool_)
+        following.keep_usable(self._usable, uv, usable)
         ids, uv = ids[usable][:most], uv[usable][:most]
         if are_first and len(ids):  # Its own features would keep them out for as long as they last.
             kept = np.ones(len(uv) + len(self._features), np.bool_)
@@ -161,12 +131,3 @@ class Tracker:
         features = self._features.joined(Features.fresh(ids, uv, slots))
         borrow_flow(features.uv, features.flow_px_s, np.arange(len(features)) < len(self._features))
         self._features = features
-
-    def _is_usable(self, uv: Array) -> Flags:
-        # The image's border is never usable, so whatever lies outside or is NaN can be sent there.
-        u, v = np.rint(np.fmin(np.fmax(uv, 0.0), (self._camera.width - 1, self._camera.height - 1))).astype(np.intp).T
-        return self._usable[v, u]
-
-
-def _share_found(correlations: Array) -> float:
-    return int(np.count_nonzero(correlations > _LEAST_CORRELATION)) / len(correlations)
