@@ -21,8 +21,8 @@ LONG_S = 1.0
 class UnanchoredTracker(Tracker):
     """The tracker with only its image-to-image step."""
 
-    def _anchor(self, changes, kept):
-        pass
+    def _held(self):
+        return self._anchors[:0]
 
 
 class OpenCvTracker:

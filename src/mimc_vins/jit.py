@@ -54,8 +54,17 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function on first use, cache it on disk, and run it without the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=_Compiler, **_OPTIONS)(function)
+    """Compile a function on first use, and cache it on disk. It keeps the GIL: handing that over takes longer."""
+    return _compiled(function, nogil=False)
+
+
+def long_kernel(function: Function) -> Function:
+    """A `kernel` that runs for a tenth of a millisecond or more, and lets other threads run meanwhile."""
+    return _compiled(function, nogil=True)
+
+
+def _compiled(function: Function, nogil: bool) -> Function:
+    dispatcher = numba.njit(nogil=nogil, no_cfunc_wrapper=True, pipeline_class=_Compiler, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles.
             dispatcher.enable_caching()

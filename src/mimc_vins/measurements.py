@@ -36,7 +36,7 @@ class ImuSamples:
 class Image:
     """One image, stamped in its camera's clock: 8-bit or 16-bit, grey or BGR.
 
-    `pixels` may be a function that returns them. It is then called in the camera's decoding thread.
+    `pixels` may be a function that returns them. It is then called in one of the camera's own threads.
     """
 
     sensor: str

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from mimc_vins.tracking.epipolar import consistent, residual
+from mimc_vins.tracking.epipolar import draws, keep_consistent, residual
 
 FOCAL_PX, COUNT, WRONG = 450.0, 150, 30
 MOTIONS = {
@@ -12,6 +12,12 @@ MOTIONS = {
     "sideways": ((0.02, 0.08, -0.03), (0.15, 0.03, 0)),
     "forwards": ((0.02, 0.01, 0), (0.02, 0, 0.3)),
 }
+
+
+def consistent(before, now, rows, R, focal_px, rng):
+    kept = np.ones(len(now), bool)
+    keep_consistent(before, now, rows, R, focal_px, next(draws(rng)), kept)
+    return kept
 
 
 def unit(vectors):

@@ -1,4 +1,4 @@
-"""SciPy's BLAS and LAPACK from inside kernels: in place, on slices of row-major arrays, without the GIL."""
+"""SciPy's BLAS and LAPACK from inside kernels: in place, on slices of row-major arrays."""
 
 from typing import Any
 

@@ -8,7 +8,7 @@ import numpy as np
 from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
 from mimc_vins.geometry.small import Array, Integers, dot, vec
-from mimc_vins.jit import helper, inlined, kernel
+from mimc_vins.jit import helper, inlined, kernel, long_kernel
 
 BLOCK_ROWS = 56
 
@@ -150,7 +150,7 @@ def _compact(P: Array, clones_at: int, landmarks_at: int, oldest_clone: bool, ke
     return size
 
 
-@kernel
+@long_kernel
 def _update(
     P: Array, residual: Array, H: Array, first: int, tail: Array, tail_at: Integers, correction: Array
 ) -> float:

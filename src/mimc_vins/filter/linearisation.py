@@ -32,7 +32,7 @@ from mimc_vins.filter.landmarks import from_anchor
 from mimc_vins.filter.state import State
 from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry.small import Array, Integers, Pixels
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, long_kernel
 
 BATCH = 256  # rows gathered for each product
 
@@ -71,7 +71,7 @@ def linearise(
     return result
 
 
-@kernel
+@long_kernel
 def _linearise(
     window: Window,
     landmarks: Array,

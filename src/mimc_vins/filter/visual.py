@@ -1,5 +1,6 @@
 """The visual update: which tracks to use now, and which landmarks to keep."""
 
+import bisect
 import math
 
 import numpy as np
@@ -48,7 +49,7 @@ class VisualUpdate:
         observations.add(frames)
         poses = frame_poses(state, base, history, observations.frame_cameras, observations.frame_stamps, self.settings)
         edge = state.clone_times[1] - TOLERANCE if state.is_full else -math.inf
-        expiring, ripe = poses.times.searchsorted((edge, max(edge, state.times[-1] - RIPE))).tolist()
+        expiring, ripe = (bisect.bisect_left(poses.times, t) for t in (edge, max(edge, state.times[-1] - RIPE)))
         assumed = min(free, ASSUMED_LANDMARKS) if self.idle >= MOST_IDLE else 0
         tracks = observations.summarise(expiring, state.tags[: state.landmark_count])
         tracks, wanted = choose(tracks, observations.keys, Budget(self.settings.window_features, free, assumed, ripe))

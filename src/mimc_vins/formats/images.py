@@ -1,5 +1,7 @@
 """Image files."""
 
+import os
+import stat
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +19,20 @@ _JPEG_FRAMES = (0xC0, 0xC1, 0xC2)
 
 def read_image(path: Path, with_alpha: bool = False) -> Pixels:
     """Grey pixels of 8 or 16 bits. `with_alpha` keeps the file's own channels instead."""
-    if require_file(path) > MOST_IMAGE_BYTES:
-        raise InputError(f"{path}: an image may have at most {MOST_IMAGE_BYTES >> 30} GiB. Is this the right file?")
+    # As few calls to the system as can be, since each lets go of the GIL. Opening a pipe must not wait.
     with reading(path):
-        data = path.read_bytes()
+        descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0))
+        try:
+            status = os.fstat(descriptor)
+            if (status.st_size if stat.S_ISREG(status.st_mode) else require_file(path)) > MOST_IMAGE_BYTES:
+                raise InputError(
+                    f"{path}: an image may have at most {MOST_IMAGE_BYTES >> 30} GiB. Is this the right file?"
+                )
+            data = b""
+            while len(data) < status.st_size and (more := os.read(descriptor, status.st_size - len(data))):
+                data += more
+        finally:
+            os.close(descriptor)
     return decode_image(data, str(path), with_alpha)
 
 

@@ -46,6 +46,7 @@ class ResultWriter:
             for name in RESULT_FILES[:-2]:
                 (self.folder / name).unlink(missing_ok=True)
             self._files = [stack.enter_context(FileIO(self.folder / name, "xb")) for name in RESULT_FILES[:2]]
+            self._ends = [0, 0]
             self._append("# timestamp tx ty tz qx qy qz qw\n", f"#{columns.COVARIANCES.header}\n")
             self._open = stack.pop_all()
 
@@ -79,7 +80,7 @@ class ResultWriter:
 
     def _append(self, *lines: str) -> None:
         """One line to each table, or none to either if the disk fills or Ctrl-C comes in between."""
-        ends = [file.tell() for file in self._files]
+        ends = self._ends
         try:
             for file, line in zip(self._files, lines, strict=True):
                 rest = line.encode()
@@ -89,6 +90,7 @@ class ResultWriter:
             for file, end in zip(self._files, ends, strict=True):
                 file.truncate(file.seek(end))
             raise
+        self._ends = [end + len(line) for end, line in zip(ends, lines, strict=True)]
 
 
 def _plain(value: Any) -> Any:

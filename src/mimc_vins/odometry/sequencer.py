@@ -3,6 +3,7 @@
 Both depend on the measurements' stamps alone, not on their order of delivery nor on how fast the trackers run.
 """
 
+import os
 from collections import Counter
 
 from mimc_vins.errors import InputError, suggest
@@ -21,7 +22,7 @@ from mimc_vins.settings import Settings
 
 SHORTEST_STEP, LONGEST_STEP, BLIND_STEP = 0.004, 0.22, 0.1  # s
 # The filter waits for a tracker only when this many frames are queued. Until then the two overlap.
-BACKLOG = 8
+BACKLOG = 16
 # With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
 LONGEST_LIVE_DELAY = 1.0
 TAIL = 0.5  # s at a recording's end, in which its sensors stop one by one
@@ -35,6 +36,8 @@ class Sequencer:
             CameraFeed(index, camera, settings.tracker, inputs.frames[index], timeline)
             for index, camera in enumerate(rig.cameras)
         ]
+        for feed in self.cameras:
+            feed.tracker.decodes_ahead = len(self.cameras) < (os.cpu_count() or 1)
         self.feeds: dict[str, Feed] = {feed.name: feed for feed in (*self.imus, *self.cameras)}
         self.overlaps = Overlaps(rig, inputs)
         self._hints = Hints(rig, self.imus, self.cameras, self.overlaps.pairs, self._is_absent)

@@ -1,5 +1,6 @@
-"""One camera's decoding and tracking, each in a thread of its own."""
+"""One camera's decoding and tracking, in a thread of its own."""
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -42,6 +43,8 @@ class TrackerThread:
     def __init__(self, index: int, camera: Camera, settings: TrackerSettings) -> None:
         self.index, self.camera, self.settings = index, camera, settings
         self.shows_views = False
+        self.decodes_ahead = False
+        """Whether a second thread decodes the next images meanwhile. It pays only with a core to spare."""
         self.share = 1.0
         """Of its features, how many it has time for."""
         self.shed_features = 0
@@ -54,11 +57,10 @@ class TrackerThread:
         self._first_failure = ""
 
     def submit(self, image: Image, hint: Hint) -> Future[Tracked]:
-        """The next images are decoded while one is tracked."""
-        decoded = self._decoder.submit(self._decode, image.pixels) if callable(image.pixels) else None
-        return self._thread.submit(
-            self._timed, Image(image.sensor, image.t_ns, decoded.result) if decoded else image, hint
-        )
+        if callable(image.pixels):
+            read = functools.partial(self._decode, image.pixels)
+            image = Image(image.sensor, image.t_ns, self._decoder.submit(read).result if self.decodes_ahead else read)
+        return self._thread.submit(self._timed, image, hint)
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
@@ -72,11 +74,11 @@ class TrackerThread:
             self.decoding_s += time.thread_time() - began
 
     def _timed(self, image: Image, hint: Hint) -> Tracked:
-        began = time.thread_time()
+        began, decoded_s = time.thread_time(), self.decoding_s
         try:
             return self._track(image, hint)
         finally:
-            self.busy_s += time.thread_time() - began
+            self.busy_s += time.thread_time() - began - (0.0 if self.decodes_ahead else self.decoding_s - decoded_s)
 
     def _track(self, image: Image, hint: Hint) -> Tracked:
         if self._tracker is None:
@@ -110,4 +112,6 @@ def _overlaps(partners: list[Partner]) -> Iterator["Overlap"]:
 
 
 def _same(a: Pixels, b: Pixels) -> bool:
-    return a.shape == b.shape and np.array_equal(a[::16], b[::16]) and np.array_equal(a, b)
+    return (
+        a.shape == b.shape and a[len(a) // 2 :][:2].tobytes() == b[len(b) // 2 :][:2].tobytes() and np.array_equal(a, b)
+    )

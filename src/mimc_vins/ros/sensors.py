@@ -115,7 +115,7 @@ class Sensors:
         self._take(Image(camera.name, stamp_ns(message), pixels))
 
     def _pixels(self, camera: Camera, topic: str, message: Any) -> Pixels:
-        """Called in the camera's decoding thread. An image that is refused here is left out, and the node goes on."""
+        """Called in one of the camera's threads. An image that is refused here is left out, and the node goes on."""
         try:
             pixels = (grey_pixels if isinstance(message, msg.Image) else compressed_pixels)(message, topic)
             if pixels.shape[:2] != (camera.height, camera.width):

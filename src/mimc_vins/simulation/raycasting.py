@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Pixels, Vec3, apply, mat, step, vec
-from mimc_vins.jit import inlined, kernel
+from mimc_vins.jit import inlined, long_kernel
 from mimc_vins.rig import Camera
 from mimc_vins.simulation.texture import level_of, sample
 from mimc_vins.simulation.world import TEXELS_PER_CELL, cast, is_filled
@@ -127,7 +127,7 @@ def _edge_pixel(faces: Array, texture: Pixels, hits: Array, row: int, column: in
     return total
 
 
-@kernel
+@long_kernel
 def shade(
     solid: Pixels, faces: Array, texture: Pixels, rays: Array, poses: Array, coarse: Array, fine: Array, image: Pixels
 ) -> None:

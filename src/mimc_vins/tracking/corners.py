@@ -105,7 +105,7 @@ def _widen(bounds: tuple[int, int], first: int, inner: tuple[int, ...], last: in
     return max(bounds[0], min(min(inner), max(first, last))), min(bounds[1], max(max(inner), min(first, last)))
 
 
-@kernel
+@helper
 def measure_texture(pixels: Bytes, levels: Integers, uv: Array, texture: Array, work: Floats) -> None:
     """Fill `texture`, (n, 3), for the patches around some points.
 

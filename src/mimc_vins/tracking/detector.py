@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import kernel
+from mimc_vins.jit import kernel, long_kernel
 from mimc_vins.tracking.corners import LARGEST_CELL, TILE_SIZE, best_corners, measure_texture
-from mimc_vins.tracking.patches import Flags, workspace
+from mimc_vins.tracking.patches import Bytes, Flags, Floats, workspace
 from mimc_vins.tracking.pyramid import Pyramid
 
 # In standard deviations of the raw noise. Smoothed, that noise alone has a gradient of 0.18 and a contrast of 0.38.
 _LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 1.2, 0.45, 1.2
 _LEAST_ROUNDNESS = 0.3  # The weakest gradient over the strongest. Below it, a corner is nearly an edge.
-_REGION_SPACINGS = 4
+_REGION_SPACINGS, _REGIONS = 4, 64  # a side: 5000 features make about 40
 
 
 class Detector:
@@ -30,59 +30,83 @@ class Detector:
 
     def detect(self, pyramid: Pyramid, uv_old: Array, noise: float, wanted: int) -> Array:
         """The places of the features to add to those at `uv_old`. `noise` is the raw image's, in grey levels."""
-        uv = self._corners(pyramid, self._vacant_cells(uv_old), _LEAST_SCORE * noise)
-        texture = np.empty((len(uv), 3))
-        measure_texture(pyramid.pixels, pyramid.levels, uv, texture, self._work)
-        weakest, strongest, contrast = texture.T
-        sound = weakest > np.maximum(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)
-        sound &= contrast > _LEAST_CONTRAST * noise
-        ranked = uv[sound][np.argsort(-weakest[sound], kind="stable")]
-        return ranked[self.spread(uv_old, ranked, wanted)]
-
-    def _corners(self, pyramid: Pyramid, cells: Integers, least_score: float) -> Array:
-        found = np.empty((len(cells), 3))
-        best_corners(pyramid.images[0], cells, self._side, self._tile, found)
-        u, v, _ = found.astype(np.intp).T
-        return np.ascontiguousarray(found[(found[:, 2] > least_score) & self._usable[v, u], :2])
-
-    def _vacant_cells(self, uv_old: Array) -> Integers:
         vacant = self._searchable.copy()
-        _occupy(vacant, (uv_old + 0.5) / self._side - 0.5, 0.8 * self.spacing_px / self._side)
-        return np.ascontiguousarray(np.argwhere(vacant)[:, ::-1] * self._side)
+        _occupy(vacant, uv_old, self._side, 0.8 * self.spacing_px / self._side)
+        image = (pyramid.images[0], pyramid.pixels, pyramid.levels)
+        ranked = _candidates(*image, vacant, self._side, self._usable, noise, self._tile, self._work)
+        return ranked[self.spread(uv_old, ranked, wanted)]
 
     def spread(self, uv_old: Array, uv_ranked: Array, wanted: int, spacings: float = 1.0) -> Flags:
         """Take the candidates in turns, emptiest regions first, so that a dim region competes only with itself."""
-        uv = np.concatenate([uv_old, uv_ranked])
-        column, row = (uv / (_REGION_SPACINGS * self.spacing_px)).astype(np.int64).T
-        regions = row * (column.max(initial=0) + 1) + column
-        counts = np.bincount(regions[: len(uv_old)], minlength=regions.max(initial=0) + 1)
-        taken = np.arange(len(uv)) < len(uv_old)
-        _take_in_turns(uv, regions, counts, spacings * self.spacing_px, wanted, taken, taken.copy())
-        return taken[len(uv_old) :]
+        return _take_in_turns(uv_old, uv_ranked, _REGION_SPACINGS * self.spacing_px, spacings * self.spacing_px, wanted)
 
 
 @kernel
-def _occupy(vacant: Flags, centres: Array, radius: float) -> None:
-    """Clear the cells near any of the centres. All is in units of cells."""
-    for i in range(len(centres)):
-        x, y = centres[i, 0], centres[i, 1]
+def _occupy(vacant: Flags, uv: Array, side: int, radius: float) -> None:
+    """Clear the cells within a radius, in cells, of any of the pixels."""
+    for i in range(len(uv)):
+        x, y = (uv[i, 0] + 0.5) / side - 0.5, (uv[i, 1] + 0.5) / side - 0.5
         for row in range(max(int(y - radius), 0), min(int(y + radius) + 1, vacant.shape[0])):
             for column in range(max(int(x - radius), 0), min(int(x + radius) + 1, vacant.shape[1])):
                 if (column - x) * (column - x) + (row - y) * (row - y) < radius * radius:
                     vacant[row, column] = False
 
 
+@long_kernel
+def _candidates(
+    grey: Bytes,
+    pixels: Bytes,
+    levels: Integers,
+    vacant: Flags,
+    side: int,
+    usable: Flags,
+    noise: float,
+    tile: Bytes,
+    work: Floats,
+) -> Array:
+    """The best corner of each vacant cell, if it is sound, by falling weakest gradient."""
+    cell, found, texture = np.empty((1, 2), np.int64), np.empty((1, 3)), np.empty((1, 3))
+    uv, strengths, count = np.empty((vacant.size, 2)), np.empty(vacant.size), 0
+    for row in range(vacant.shape[0]):
+        for column in range(vacant.shape[1]):
+            if not vacant[row, column]:
+                continue
+            cell[0, 0], cell[0, 1] = column * side, row * side
+            best_corners(grey, cell, side, tile, found)
+            if found[0, 2] > _LEAST_SCORE * noise and usable[int(found[0, 1]), int(found[0, 0])]:
+                uv[count, 0], uv[count, 1] = found[0, 0], found[0, 1]
+                measure_texture(pixels, levels, found, texture, work)
+                strengths[count], least = texture[0, 0], max(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * texture[0, 1])
+                count += texture[0, 0] > least and texture[0, 2] > _LEAST_CONTRAST * noise
+    ranked = np.empty((count, 2))
+    for i in range(count):
+        rank = 0
+        for j in range(count):
+            rank += (strengths[j] > strengths[i]) | ((strengths[j] == strengths[i]) & (j < i))
+        ranked[rank, 0], ranked[rank, 1] = uv[i, 0], uv[i, 1]
+    return ranked
+
+
 @kernel
-def _take_in_turns(
-    uv: Array, regions: Integers, counts: Integers, spacing_px: float, wanted: int, taken: Flags, tried: Flags
-) -> None:
+def _take_in_turns(old: Array, ranked: Array, region_px: float, spacing_px: float, wanted: int) -> Flags:
+    counts, taken, tried = (
+        np.zeros((_REGIONS, _REGIONS), np.int64),
+        np.zeros(len(ranked), np.bool_),
+        np.zeros(len(ranked), np.bool_),
+    )
+    for i in range(len(old)):
+        counts[int(old[i, 0] / region_px) % _REGIONS, int(old[i, 1] / region_px) % _REGIONS] += 1
     for turn in range(4 * _REGION_SPACINGS**2):
-        for i in range(len(uv)):
-            if wanted > 0 and not tried[i] and counts[regions[i]] <= turn:
+        for i in range(len(ranked) if wanted > 0 else 0):
+            u, v = ranked[i, 0], ranked[i, 1]
+            region = (int(u / region_px) % _REGIONS, int(v / region_px) % _REGIONS)
+            if wanted > 0 and not tried[i] and counts[region] <= turn:
                 tried[i], clashes = True, 0
-                for j in range(len(uv)):
-                    du, dv = uv[j, 0] - uv[i, 0], uv[j, 1] - uv[i, 1]
-                    clashes += taken[j] & (du * du + dv * dv < spacing_px * spacing_px)
+                for j in range(len(old)):
+                    clashes += (old[j, 0] - u) ** 2 + (old[j, 1] - v) ** 2 < spacing_px * spacing_px
+                for j in range(0 if clashes else len(ranked)):
+                    clashes += taken[j] & ((ranked[j, 0] - u) ** 2 + (ranked[j, 1] - v) ** 2 < spacing_px * spacing_px)
                 if clashes == 0:
                     taken[i], wanted = True, wanted - 1
-                    counts[regions[i]] += 1
+                    counts[region] += 1
+    return taken

@@ -5,6 +5,7 @@ The model is t . (Exp(turn + row skew) a x b) = 0, for unit bearings a (before, 
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mimc_vins.tracking.solving import solve
 Motion = tuple[Vec3, Vec3, Vec3]  # the direction of travel t, turn, skew
 
 FEWEST = 12  # With fewer features, eight parameters fit anything.
-_TRIALS, _SAMPLE = 48, 6
+_TRIALS, _SAMPLE, _BATCH = 48, 6, 32
 _TRIALS_PER_OUTLIER_SHARE = 200  # With 20% outliers, 40 trials draw about ten clean samples.
 _PROMISING = 1.1  # A fit that costs less than this times the best so far is polished.
 _UNKNOWNS = 9  # t keeps three, and a prior holds its length.
@@ -25,33 +26,27 @@ _TOLERANCE_OF_FLOW = 0.02  # Lens errors and a rolling shutter's other effects g
 _TURN_SIGMA, _SKEW_SIGMA = 0.1, 0.01  # radians
 
 
-def consistent(
-    before: Array, now: Array, rows: Array, R_now_before: Array | None, focal_px: float, rng: np.random.Generator
-) -> Flags:
-    """Which pairs of unit bearings fit one motion. `rows` is each feature's height in the image, from -0.5 to 0.5."""
-    kept = np.ones(len(now), np.bool_)
-    keep_consistent(before, now, rows, R_now_before, focal_px, rng, kept)
-    return kept
+def draws(rng: np.random.Generator) -> Iterator[Array]:
+    """The random numbers for one search after another."""
+    while True:
+        yield from rng.random((_BATCH, _TRIALS, _SAMPLE))
 
 
 def keep_consistent(
-    before: Array,
-    now: Array,
-    rows: Array,
-    R_now_before: Array | None,
-    focal_px: float,
-    rng: np.random.Generator,
-    kept: Flags,
+    before: Array, now: Array, rows: Array, R_now_before: Array | None, focal_px: float, drawn: Array, kept: Flags
 ) -> None:
-    """As `consistent`, among those kept so far."""
+    """Of the kept pairs of unit bearings, keep those that fit one motion.
+
+    `rows` is each feature's height in the image, from -0.5 to 0.5.
+    """
     if R_now_before is None:
         kept &= np.isfinite(before[:, 0] + now[:, 0])
         R_now_before = _best_rotation(before[kept], now[kept])
-    _sift(before, now, rows, R_now_before, focal_px, rng.random((_TRIALS, _SAMPLE)), kept)
+    _sift(before, now, rows, R_now_before, focal_px, drawn, kept)
 
 
 @kernel
-def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, draws: Array, kept: Flags) -> None:
+def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, drawn: Array, kept: Flags) -> None:
     pairs, places, count = np.empty((len(now), 8)), np.empty(len(now), np.int64), 0
     for i in range(len(now)):
         a, b = vec(before[i], 0), vec(now[i], 0)
@@ -64,7 +59,7 @@ def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, dra
     if count < FEWEST:
         return
     errors = np.empty(count)
-    _search(pairs[:count], draws, errors)
+    _search(pairs[:count], drawn, errors)
     for i in range(count):
         # If most features miss, the fault is the model's or the images', so the tolerance widens to four medians.
         near = 0
@@ -80,16 +75,16 @@ def _best_rotation(before: Array, now: Array) -> Array:
 
 
 @helper
-def _search(pairs: Array, draws: Array, errors: Array) -> None:
+def _search(pairs: Array, drawn: Array, errors: Array) -> None:
     """RANSAC. Two pairs give t under the gyro's rotation, and the whole sample then mends that rotation."""
     system = np.empty((_UNKNOWNS + 1, _UNKNOWNS + 1))
     best, lowest, needed = ((0.0, 0.0, 1.0), ZERO, ZERO), math.inf, float(_TRIALS)
     lowest_rough, everyone, chosen = math.inf, np.arange(len(pairs)), np.empty(_SAMPLE, np.int64)
-    for trial in range(len(draws)):
+    for trial in range(len(drawn)):
         if trial >= needed:
             break
         for k in range(_SAMPLE):
-            chosen[k] = int(draws[trial, k] * len(pairs))
+            chosen[k] = int(drawn[trial, k] * len(pairs))
         t = cross(_normal(pairs, chosen[0]), _normal(pairs, chosen[1]))
         motion = (unit(add(t, (0.0, 0.0, 1e-15))), ZERO, ZERO)
         for _step in range(3):

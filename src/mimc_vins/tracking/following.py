@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from mimc_vins.geometry.lenses import unproject_all
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, kernel, long_kernel
 from mimc_vins.tracking import anchors, klt
+from mimc_vins.tracking.features import Columns
 from mimc_vins.tracking.neighbours import borrow_flow
 from mimc_vins.tracking.patches import Bytes, Flags, Floats
+from mimc_vins.tracking.prediction import LensValues, predict
 
 LEAST_CORRELATION = 0.8
 _SURE_CORRELATION = 0.93  # Smooth patches can reach the least by chance, but seldom this.
@@ -17,8 +20,36 @@ _MOST_ANCHOR_SHIFT_PX = 0.7
 _MOST_STRETCH = 1.4  # Half an octave. Beyond it, the anchor and the image no longer hold the same detail.
 
 
-@kernel
-def search(
+@long_kernel
+def advance(
+    lens: LensValues,
+    R_now_before: Array,
+    interval_s: float,
+    images: tuple[Bytes, Bytes, Integers],
+    usable: Flags,
+    patches: Floats,
+    features: Columns,
+    work: Floats,
+) -> tuple[Array, Array, Flags]:
+    """Update the features' places, flows and warps. Returns their bearings before and now, and which were found.
+
+    `images` are the pyramids before and now, and their levels. Without `patches`, no drift is corrected.
+    """
+    (before, now, levels), (uv, flow, slots, warps) = images, features
+    bearings, turned, changes = predict(lens, lens, uv, R_now_before)
+    for i in range(len(uv)):
+        flow[i, 0], flow[i, 1] = flow[i, 0] * interval_s, flow[i, 1] * interval_s
+    kept = _search(before, now, levels, uv, turned, flow, changes, work)
+    if len(patches):
+        _hold(now, levels, patches, slots, uv, warps, changes, kept, work)
+    keep_usable(usable, uv, kept)
+    for i in range(len(uv)):
+        flow[i, 0], flow[i, 1] = (uv[i, 0] - turned[i, 0]) / interval_s, (uv[i, 1] - turned[i, 1]) / interval_s
+    return bearings, unproject_all(lens[0], lens[1], uv), kept
+
+
+@helper
+def _search(
     before: Bytes, now: Bytes, levels: Integers, uv: Array, turned: Array, flow: Array, warps: Array, work: Floats
 ) -> Flags:
     """Move `uv` to the new image, and say which were found. `flow` is expected from `turned`, and is spoilt."""
@@ -55,8 +86,8 @@ def _share(correlations: Array, least: float) -> float:
     return count / len(correlations)
 
 
-@kernel
-def hold(
+@helper
+def _hold(
     now: Bytes,
     levels: Integers,
     patches: Floats,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, long_kernel
 from mimc_vins.tracking.patches import (
     BELL,
     RADIUS,
@@ -34,7 +34,7 @@ _LEAST_COARSE_CORRELATION = 0.5
 _NEGLIGIBLE_WARP = 0.3 / RADIUS  # Moves the patch's edge by 0.3 pixels.
 
 
-@kernel
+@long_kernel
 def follow(
     before: Bytes,
     levels_before: Integers,

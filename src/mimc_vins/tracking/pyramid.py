@@ -3,7 +3,7 @@
 import numpy as np
 
 from mimc_vins.geometry.small import Integers, Pixels
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, long_kernel
 from mimc_vins.tracking.patches import SIDE, Bytes
 
 
@@ -21,11 +21,22 @@ class Pyramid:
             rows.append((start, width, height))
         self.levels: Integers = np.array(rows, np.int64)
         self.pixels: Bytes = np.zeros(rows[-1][0] + width * height, np.uint8)
-        self.images = [self.pixels[start : start + w * h].reshape(h, w) for start, w, h in rows]
+        self._is_lent = False
+
+    @property
+    def images(self) -> list[Bytes]:
+        return [self.pixels[start : start + w * h].reshape(h, w) for start, w, h in self.levels.tolist()]
 
     def fill(self, grey: Bytes) -> None:
+        if self._is_lent:
+            self.pixels, self._is_lent = np.empty_like(self.pixels), False
         # Slight smoothing makes interpolation and gradients truer, and patches less sensitive to noise and motion blur.
         _fill(grey.reshape(-1), self.pixels, self.levels, self._line)
+
+    def lend(self) -> Bytes:
+        """The pixels, which the next `fill` then leaves as they are."""
+        self._is_lent = True
+        return self.pixels
 
 
 @helper
@@ -34,7 +45,7 @@ def _row(start: int, row: int, width: int, height: int) -> np.uint64:
     return np.uint64(start + min(abs(row), 2 * height - 2 - row) * width)
 
 
-@kernel
+@long_kernel
 def _fill(grey: Bytes, pixels: Bytes, levels: Integers, line: Pixels) -> None:
     """Binomial filters, down each column into `line` and then along it."""
     width, height = levels[0, 1], levels[0, 2]

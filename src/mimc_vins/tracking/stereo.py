@@ -1,5 +1,6 @@
 """Finds an overlapping camera's features in this camera's image, so that both follow the same points."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import anchors, epipolar, klt
 from mimc_vins.tracking.features import Features
+from mimc_vins.tracking.following import LEAST_CORRELATION
+from mimc_vins.tracking.neighbours import borrow_flow
 from mimc_vins.tracking.patches import SIZE, Bytes, Flags, Floats
 from mimc_vins.tracking.prediction import predict
 from mimc_vins.tracking.pyramid import Pyramid
@@ -16,7 +19,7 @@ from mimc_vins.tracking.pyramid import Pyramid
 _NEAREST = 0.6  # m
 # Searches start this far apart along a feature's epipolar curve. Each reaches as far off it, for a rough calibration.
 _STEP_PX, _MOST_STARTS, _LEVELS = 24.0, 12, 3
-_LEAST_CORRELATION = 0.9
+_LEAST_AFFINE_CORRELATION = 0.9
 _RETRY_IMAGES = 20  # before a feature that was not found is sought again
 # A match this far away, and under so many times as bad, makes a feature ambiguous.
 _RIVAL_PX, _RIVAL_MISMATCH = 2.0, 2.0
@@ -42,15 +45,17 @@ class Overlap(NamedTuple):
 class Matcher:
     """One camera's searches. It remembers what it has sought in vain."""
 
-    def __init__(self, camera: Camera, work: Floats, rng: np.random.Generator) -> None:
-        self._camera, self._work, self._rng = camera, work, rng
+    def __init__(self, camera: Camera, work: Floats, draws: Iterator[Array]) -> None:
+        self._camera, self._work, self._draws = camera, work, draws
+        self.is_sharing = False
+        """Whether a look at another camera, for this image, found many features in common."""
         self._images = 0
         self._sought: dict[int, int] = {}
         self._whole_search_due: dict[str, int] = {}
 
     def begin_image(self) -> bool:
         """Returns whether to look at the other cameras even if no features are wanted."""
-        self._images += 1
+        self._images, self.is_sharing = self._images + 1, False
         return not self._whole_search_due or self._images % _RETRY_IMAGES == 0
 
     def match(self, overlap: Overlap, own: Features, now: Pyramid) -> tuple[Integers, Array, bool]:
@@ -58,6 +63,7 @@ class Matcher:
         view, offered, held = overlap.view, overlap.view.ids.tolist(), own.ids.tolist()
         shared = _among(held, set(offered))
         are_first = bool(np.count_nonzero(shared) < epipolar.FEWEST)
+        self.is_sharing |= not are_first
         self._sought = {key: image for key, image in self._sought.items() if self._images - image < _RETRY_IMAGES}
         chosen = ~_among(offered, set(held) if are_first else self._sought.keys() | held)
         if not chosen.any() or (are_first and self._images < self._whole_search_due.get(view.camera.name, 0)):
@@ -65,11 +71,13 @@ class Matcher:
         if are_first:
             self._whole_search_due[view.camera.name] = self._images + _RETRY_IMAGES // 2
         self._sought |= dict.fromkeys(view.ids[chosen].tolist(), self._images)
-        uv, found = _find(overlap, chosen, self._camera, now, self._work)
+        rows = dict(zip(offered, range(len(offered)), strict=True))
+        known = view.uv[np.array([rows[key] for key in own.ids[shared].tolist()], np.int64)], own.uv[shared]
+        uv, found = _find(overlap, chosen, known, self._camera, now, self._work)
         ids, uv = view.ids[chosen][found], uv[found]
         if len(ids):
-            both = np.concatenate([ids, own.ids[shared]]), np.concatenate([uv, own.uv[shared]])
-            found = _consistent(overlap, *both, self._camera, self._rng)[: len(ids)]
+            both = np.concatenate([view.uv[chosen][found], known[0]]), np.concatenate([uv, known[1]])
+            found = _consistent(overlap, *both, self._camera, next(self._draws))[: len(ids)]
             ids, uv = ids[found], uv[found]
         return ids, uv, are_first
 
@@ -79,29 +87,45 @@ def _among(ids: list[int], others: set[int]) -> Flags:
     return np.fromiter(map(others.__contains__, ids), np.bool_, len(ids))
 
 
-def _find(overlap: Overlap, chosen: Flags, camera: Camera, now: Pyramid, work: Floats) -> tuple[Array, Flags]:
-    """Where some of a view's features lie in an image, and whether each has one clear match."""
-    view, uv_view = overlap.view, overlap.view.uv[chosen]
-    bearings, _, warps = predict(view.camera.lens.packed, camera.lens.packed, uv_view, overlap.R_now_view)
-    baseline = (camera.T_cam_body @ invert(view.camera.T_cam_body))[:3, 3]
-    reach_px = np.linalg.norm(baseline) * camera.lens.pixels_per_radian / _NEAREST
-    starts = min(int(reach_px / _STEP_PX) + 1, _MOST_STARTS)
-    rhos = (np.arange(starts) + 0.3) / (starts * _NEAREST)
-    guesses = camera.lens.project((bearings @ overlap.R_now_view.T)[:, None] + rhos[:, None] * baseline)
+def _find(
+    overlap: Overlap, chosen: Flags, known: tuple[Array, Array], camera: Camera, now: Pyramid, work: Floats
+) -> tuple[Array, Flags]:
+    """Where some of a view's features lie in an image, and whether each has one clear match.
 
+    `known` are the places there and here of those already shared. With enough of them, each search starts from the
+    nearest one's disparity.
+    """
+    view, uv_view = overlap.view, overlap.view.uv[chosen]
+    count, both = len(uv_view), np.concatenate([uv_view, known[0]])
+    bearings, far, warps = predict(view.camera.lens.packed, camera.lens.packed, both, overlap.R_now_view)
+    if len(known[0]) >= epipolar.FEWEST:
+        disparities = np.concatenate([far[:count], known[1]]) - far
+        borrow_flow(both, disparities, np.arange(len(both)) >= count)
+        starts, guesses = 1, (far + disparities)[:count]
+    else:
+        baseline = (camera.T_cam_body @ invert(view.camera.T_cam_body))[:3, 3]
+        starts = min(
+            int(np.linalg.norm(baseline) * camera.lens.pixels_per_radian / _NEAREST / _STEP_PX) + 1, _MOST_STARTS
+        )
+        rhos = (np.arange(starts) + 0.3) / (starts * _NEAREST)
+        guesses = camera.lens.project((bearings[:count] @ overlap.R_now_view.T)[:, None] + rhos[:, None] * baseline)
+
+    warps = warps[:count]
     places, match = np.zeros_like(guesses), np.zeros(len(guesses))
     depth = min(_LEVELS, len(view.levels), len(now.levels))
     source, target = (view.pixels, view.levels[:depth]), (now.pixels, now.levels[:depth])
-    repeated = uv_view.repeat(starts, 0), warps.repeat(starts, 0)
+    repeated = (uv_view.repeat(starts, 0), warps.repeat(starts, 0)) if starts > 1 else (uv_view, warps)
     klt.follow(*source, *target, *repeated, guesses, np.ones(len(guesses), np.bool_), places, match, work)
-    uv, clear = _unrivalled(places.reshape(-1, starts, 2), match.reshape(-1, starts))
+    uv, clear = places, match > LEAST_CORRELATION
+    if starts > 1:
+        uv, clear = _unrivalled(places.reshape(-1, starts, 2), match.reshape(-1, starts))
 
     # A slanted surface looks sheared from the other camera, which only an affine alignment allows for.
     slots, refined = np.arange(np.count_nonzero(clear)), uv[clear]
     patches = np.empty((len(slots), SIZE), np.float32)
     anchors.cut(*source, patches, slots, uv_view[clear], work)
     correlations = anchors.refine(*target, patches, slots, refined, warps[clear], clear[clear], work)
-    uv[clear], clear[clear] = refined, correlations > _LEAST_CORRELATION
+    uv[clear], clear[clear] = refined, correlations > _LEAST_AFFINE_CORRELATION
     return uv, clear
 
 
@@ -109,17 +133,20 @@ def _unrivalled(places: Array, match: Array) -> tuple[Array, Flags]:
     """Each row's best place, and whether nothing elsewhere comes near it."""
     uv, best = places[np.arange(len(places)), match.argmax(axis=1)], match.max(axis=1)
     elsewhere = np.abs(places - uv[:, None]).max(axis=2) > _RIVAL_PX
-    return uv, (best > 0.8) & (1.0 - (match * elsewhere).max(axis=1) > _RIVAL_MISMATCH * (1.0 - best) + 0.01)
+    return uv, (best > LEAST_CORRELATION) & (
+        1.0 - (match * elsewhere).max(axis=1) > _RIVAL_MISMATCH * (1.0 - best) + 0.01
+    )
 
 
-def _consistent(overlap: Overlap, ids: Integers, uv: Array, camera: Camera, rng: np.random.Generator) -> Flags:
+def _consistent(overlap: Overlap, uv_view: Array, uv: Array, camera: Camera, drawn: Array) -> Flags:
     """Which of the features that both images hold fit one relative pose.
 
     The pose is fitted, since the calibration is rough and the rig may have moved between the two exposures.
     """
-    if len(ids) < epipolar.FEWEST:  # So few may all be chance.
-        return np.zeros(len(ids), np.bool_)
-    view, order = overlap.view, np.argsort(overlap.view.ids)
-    there = view.camera.lens.unproject(view.uv[order[view.ids.searchsorted(ids, sorter=order)]])
+    if len(uv) < epipolar.FEWEST:  # So few may all be chance.
+        return np.zeros(len(uv), np.bool_)
+    there = overlap.view.camera.lens.unproject(uv_view)
     here, rows = camera.lens.unproject(uv), uv[:, 1] / camera.height - 0.5
-    return epipolar.consistent(there, here, rows, overlap.R_now_view, camera.lens.pixels_per_radian, rng)
+    kept = np.ones(len(uv), np.bool_)
+    epipolar.keep_consistent(there, here, rows, overlap.R_now_view, camera.lens.pixels_per_radian, drawn, kept)
+    return kept
