@@ -81,10 +81,9 @@ def estimator(_):
     rounds = [{rig: timed(*arguments) for rig, arguments in runs.items()} for _ in range(6)][1:]
     for rig in runs:
         ratio = np.median([one[rig].seconds / one[1, 1].seconds for one in rounds])
+        seconds = np.median([one[rig].seconds for one in rounds])
         median, slow = np.median([np.percentile(one[rig].steps_s, (50, 99)) for one in rounds], axis=0)
-        print(
-            f"{rig[0]} IMUs, {rig[1]} cameras: {np.median([one[rig].seconds for one in rounds]):.2f} s, {ratio:.1f} times"
-        )
+        print(f"{rig[0]} IMUs, {rig[1]} cameras: {seconds:.2f} s, {ratio:.1f} times")
         print(f"  one pair's; a step {1e3 * median:.2f} ms, and {slow / median:.1f} times that at the slowest 1%")
 
 
