@@ -15,5 +15,5 @@ baseline: the last pair alone
 rows:
   - {label: two pairs die, dropouts: [imu0@96, cam0@96, imu1@192, cam1@192]}
   - {label: the last pair alone, sensors: [imu2, cam2]}
-  - {label: the first pair alone, sensors: [imu0, cam0]}
   - {label: no failure}
+  - {label: two pairs die with 50 landmarks, dropouts: [imu0@96, cam0@96, imu1@192, cam1@192], filter.landmarks: 50}

@@ -135,6 +135,16 @@ def test_any_imu_can_be_the_base_and_the_output_is_still_imu0s():
     assert np.sqrt(result.estimates[-1].covariance.diagonal()[:3]).min() > 0.017
 
 
+@pytest.mark.parametrize(("pair", "seed"), [(2, 7), (2, 8), (0, 6)])
+def test_a_given_start_without_biases_survives_a_slow_beginning(shared_data, pair, seed):
+    scenario = {"path": str(shared_data / "trajectories/tum.txt"), "imus": 3, "cameras": 3, "duration_s": 15}
+    simulation, measurements = simulate(readouts_s=(0.01,), seed=seed, **scenario)
+    rig = simulation.spoiled_rig.select([f"imu{pair}", f"cam{pair}"])
+    odometry = Odometry(rig, start=dataclasses.replace(true_start(simulation), gyro_bias=None, accel_bias=None))
+    result = Run(simulation, odometry, *feed_all(odometry, [one for one in measurements if one.sensor in rig.names]))
+    assert (result.events, result.error.metres < 0.07) == ([], True)
+
+
 def test_an_imu0_that_starts_late_settles_where_the_body_is():
     result = run(imus=2, cameras=2, duration_s=16, dropouts=("imu0@0:4",))
     assert typical_errors(calibration_errors(result.odometry.rig, result.simulation.true_rig))["rotation_rad"] < 0.003

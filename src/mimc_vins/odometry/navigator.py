@@ -18,7 +18,7 @@ from mimc_vins.odometry.sequencer import Sequencer
 from mimc_vins.odometry.supervisor import Supervisor
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
-from mimc_vins.start.given import start_from
+from mimc_vins.start.given import is_rough, start_from
 from mimc_vins.start.starter import LONGEST_WINDOW, Starter
 
 KEPT = max(probation.NEEDED, LONGEST_WINDOW) + 2.5  # s of samples: enough to look back to the last good pose
@@ -103,13 +103,14 @@ class Navigator:
 
     def _try_start(self, starter: Starter, t: float, due: bool) -> None:
         imus, absent = self.supervisor.running(t), self.sequencer.absent
-        start = None
-        if self.given:
-            start = self._given_start(self.given, t)
-        elif due:
-            self._last_clone = t
-            cameras = [feed.index for feed in self.sequencer.cameras if feed.name not in absent]
+        cameras = [feed.index for feed in self.sequencer.cameras if feed.name not in absent]
+        start = self._given_start(self.given, t) if self.given else None
+        if start and is_rough(start):
+            start = starter.refine(t, start, cameras) if due else None
+        elif due and not self.given:
             start = starter.attempt(t, imus, cameras)
+        if due:
+            self._last_clone = t
         if start is None:
             return
         recovery, self._recovery, self.starter, self._last_clone = self._recovery, None, None, start.t

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mimc_vins.filter import layout as at
 from mimc_vins.filter.calibration import imu_priors
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import Inputs
@@ -12,6 +13,11 @@ from mimc_vins.settings import Settings
 
 # How far a given state is trusted: about what a motion-capture system's truth is worth.
 ROTATION_SIGMA, POSITION_SIGMA, VELOCITY_SIGMA, GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA = 2e-3, 1e-3, 0.01, 1e-3, 0.02
+
+
+def is_rough(start: Start) -> bool:
+    """Whether its gyro's bias is unknown, as it always is for an IMU other than imu0."""
+    return start.covariance[at.E_GYRO_BIAS, at.E_GYRO_BIAS] > (2.0 * GYRO_BIAS_SIGMA) ** 2
 
 
 def start_from(known: InertialState, t: float, base: int, rig: Rig, settings: Settings, inputs: Inputs) -> Start:

@@ -62,8 +62,16 @@ class Fit(NamedTuple):
 
 class MovingStart:
     def __init__(
-        self, rig: Rig, settings: Settings, inputs: Inputs, imu: int, times: list[float], frames: list[Frame]
+        self,
+        rig: Rig,
+        settings: Settings,
+        inputs: Inputs,
+        imu: int,
+        times: list[float],
+        frames: list[Frame],
+        known: Start | None = None,
     ) -> None:
+        """What is roughly `known` at the first time serves as first guess and prior."""
         self.settings, self.imu, self.history, self.times = settings.filter, imu, inputs.imus[imu], times
         self.state = state_from_rig(rig, settings.calibration, len(times), 0)
         self.state.clone_times[:], self.state.clone_count = times, len(times)
@@ -74,10 +82,12 @@ class MovingStart:
 
         biases = [self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma]
         motion_sigmas = np.repeat([TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, *biases], [2, 4, 3, 3, 3])
+        if known:
+            motion_sigmas = np.sqrt(known.covariance.diagonal())
         self.sigmas = np.concatenate(
             [motion_sigmas, *(camera_priors(one, settings.calibration) for one in rig.cameras)]
         )
-        self.first_motion = self._level_guess()
+        self.first_motion = known.motion if known else self._level_guess()
 
     def solve(self, patience: float) -> Start | None:
         """The start, if the fit is good and sure enough. Patience runs from 0 to 1, and lowers the demands."""

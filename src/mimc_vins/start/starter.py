@@ -11,6 +11,7 @@ from mimc_vins.start.moving import MovingStart
 from mimc_vins.start.still import looks_still, start_at_rest
 
 SHORTEST_WINDOW, LONGEST_WINDOW = 0.5, 2.5  # s of motion to solve over
+SHORTEST_STEP = 0.02  # s from a given start to the next clone
 RETRY_SHARE, RETRY = 0.15, 0.29  # Tries in motion are this share of the window apart, and at most this many seconds.
 # Steady motion hides the scale. After the first time, in seconds, demands fall until the second.
 PATIENT_FROM, PATIENT_UNTIL = 3.0, 6.0
@@ -32,6 +33,23 @@ class Starter:
         self._imus, self._cameras = imus[turn % len(imus) :] + imus[: turn % len(imus)] if imus else [], cameras
         self.times = [time for time in self.times if time >= t - LONGEST_WINDOW] + [t]
         return self._at_rest(t) or self._in_motion(t)
+
+    def refine(self, t: float, known: Start, cameras: list[int]) -> Start | None:
+        """Improve a rough start by the images that follow it. If they cannot do so soon, it is returned as it is.
+
+        Left to the filter, an unknown bias or tilt feigns a velocity, against which a slow rig's scene looks far away.
+        """
+        self._cameras, self.times = cameras, [*(self.times or [known.t]), *[t] * (t > known.t + SHORTEST_STEP)]
+        if t - known.t > LONGEST_WINDOW:
+            return known
+        if t - known.t < SHORTEST_WINDOW or t < self._last_try + RETRY:
+            return None
+        self._last_try, self._imus = t, [known.imu]
+        if self._covering(known.t, t) is None or self._at_rest(t):
+            return known
+        timed = sorted((entry for own in self._frames(known.t, t) for entry in own), key=lambda entry: entry[0])
+        frames, patience = [frame for _, frame in timed], float(t - known.t > LONGEST_WINDOW - 1.5 * RETRY)
+        return MovingStart(self.rig, self.settings, self.inputs, known.imu, self.times, frames, known).solve(patience)
 
     def _at_rest(self, t: float) -> Start | None:
         begin = max((time for time in self.times if time <= t - 0.98 * SPAN), default=None)

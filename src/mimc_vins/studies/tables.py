@@ -111,13 +111,25 @@ def _continuity(study: Study, results: Results) -> Table:
         [
             label,
             _shown(figures(results, label, None, "coverage"), 1, min, 100),
-            *(_shown(figures(results, label, None, key), 3, max) for key in ("longest_gap_s", "largest_step_m")),
+            *(
+                _shown(figures(results, label, None, key), 3, max)
+                for key in ("longest_gap_s", "largest_step_m", "largest_step_at_event_m")
+            ),
             str(sum(len(result.get("events", ())) for cell, result in results.items() if cell.row == label)),
         ]
         for label, _ in study.rows
     ]
     return Table(
-        "Continuity", ["", "least coverage, %", "longest gap, s", "largest step in the error, m", "events"], rows
+        "Continuity",
+        [
+            "",
+            "least coverage, %",
+            "longest gap, s",
+            "largest step in the error, m",
+            "within 0.5 s of an event, m",
+            "events",
+        ],
+        rows,
     )
 
 

@@ -20,6 +20,7 @@ from mimc_vins.simulation.simulator import Simulation
 # A run has diverged if its error passes either limit. The one in metres grows with the path's length.
 DIVERGED_DEGREES, DIVERGED_METRES, DIVERGED_SHARE = 10.0, 0.5, 0.02
 SAMPLE_EVERY_NS = 10**9  # the calibration's errors
+AROUND_EVENT_NS = 500_000_000
 TRUE_START_NS = 50_000_000  # into the recording, when every IMU is running
 
 
@@ -78,12 +79,16 @@ def _scored(trial: Trial, simulation: Simulation) -> dict[str, Any]:
         return {"diverged": "never started", "events": events}
     pairs = metrics.pair(estimate, truth)
     errors = metrics.pose_errors(pairs, align(pairs.p, pairs.p_true, trial.alignment))[:, 3:]
+    steps, at_event = np.linalg.norm(np.diff(errors, axis=0), axis=1), np.zeros(len(errors) - 1, np.bool_)
+    for event in (output for output in outputs if isinstance(output, Event)):
+        at_event |= np.abs(pairs.t_ns[1:] - event.t_ns) <= AROUND_EVENT_NS
     final = calibration_errors(odometry.rig, simulation.rig_at(simulation.duration_s)).values()
     return result | {
         "diverged": _divergence(result, odometry),
         "events": events,
         "longest_gap_s": float(np.diff(estimate.t_ns).max() / 1e9),
-        "largest_step_m": float(np.linalg.norm(np.diff(errors, axis=0), axis=1).max()),
+        "largest_step_m": float(steps.max()),
+        "largest_step_at_event_m": float(steps[at_event].max()) if at_event.any() else None,
         "within_3_sigma": float(np.mean(np.abs(ratios) <= 3.0)) if ratios else None,
         "time_offset_error_s": max(abs(float(own["time_offset_s"][0])) for own in final),
         "readout_error_s": max(abs(float(own["readout_s"][0])) for own in final if "readout_s" in own),

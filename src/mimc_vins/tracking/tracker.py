@@ -57,7 +57,7 @@ class Tracker:
         `R_now_before` roughly takes directions in the last image's camera frame to this one's. None means unknown.
         `overlaps` is read only if features are wanted. Under a `share` of one, only the oldest are followed.
         """
-        grey = np.require(to_grey(pixels, self._raw_camera, self._halvings), requirements="CW")
+        grey = np.require(to_grey(pixels, self._raw_camera, self._halvings), requirements=("C", "W"))
         self._before, self._now = self._now, self._before
         self._now.fill(grey)
         if R_now_before is not None:
