@@ -7,6 +7,7 @@ from simulated import degrees_between, feed_all, run, simulate, true_start
 from mimc_vins import Estimate, ImuSamples, Odometry, Settings
 from mimc_vins.evaluation.alignment import align
 from mimc_vins.evaluation.metrics import nees, pose_errors
+from mimc_vins.filter.refit import Refit
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.studies.trial import Trial, run_trial
 
@@ -182,6 +183,15 @@ def test_random_schedules_of_faults(path, count, seed):
     assert not result["diverged"]
     assert len(result["events"]) >= 4
     assert result["ate"]["metres"] < 1.5 * baseline["ate"]["metres"]
+
+
+@pytest.mark.parametrize(("turn", "delay"), [(0.001, 0.0), (0.0, 0.001), (0.1, 0.0), (0.0, 0.1)])
+def test_a_camera_is_taken_back_whichever_part_of_its_fit_is_largest(turn, delay):
+    supervisor = run(duration_s=2).odometry._navigator.supervisor
+    camera, estimator = supervisor.cameras[0], supervisor.estimator
+    supervisor.ledger.take_out("cam0", "faulty", "")
+    camera._take_back(estimator, Refit(estimator.state.cameras[0], np.r_[turn, np.zeros(5), delay], 1e-6 * np.eye(7)))
+    assert ("new mounting" in supervisor.ledger.events[-1][2]) == (turn + delay > 0.05)
 
 
 @pytest.mark.parametrize("path", ["walk", "drone", "car", "stop-and-go"])

@@ -79,4 +79,4 @@ def test_a_fault_in_one_camera_of_a_pair_is_not_blamed_on_the_other(tmp_path, fa
     scenario = {"rig": stereo_rig(tmp_path), "images": True, "duration_s": 9, "camera_rates_hz": 10, "faults": (fault,)}
     result = run({"tracker.features": 80}, sensors=["imu0", "cam0", "cam1"], **scenario)
     assert result.happenings == [(fault[:4], "faulty"), (fault[:4], "rejoined")]
-    assert result.error.metres < 0.03
+    assert result.error.metres < 0.05

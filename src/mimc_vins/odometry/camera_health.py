@@ -130,7 +130,7 @@ class CameraHealth:
         doubt = fit.covariance + (0.0 if moved else np.outer(fit.change, fit.change))
         state.covariance.block(state.covariance.camera(self.index), len(fit.change))[:] += 2.0 * (doubt + doubt.T)
         self.is_trusted = True
-        self.ledger.take_back(self.name, f"Its tracks fit again{', with a new mounting' * moved}.")
+        self.ledger.take_back(self.name, "Its tracks fit again, with a new mounting." if moved else "Its tracks fit again.")
 
     def _is_fresh(self, estimator: Estimator, frame: Frame, t: float) -> bool:
         last, self._last = self._last, frame
@@ -161,4 +161,4 @@ def _agree(fit: Refit, other: Refit) -> bool:
 
 def _has_moved(fit: Refit, least_distance: float = SAME_FIT) -> bool:
     size = max(math.hypot(*fit.change[: at.E_P]), abs(fit.change[at.E_CAMERA_OFFSET]))
-    return size > LEAST_KNOCK and fit.distance(np.zeros(len(fit.change))) > least_distance
+    return bool(size > LEAST_KNOCK) and fit.distance(np.zeros(len(fit.change))) > least_distance

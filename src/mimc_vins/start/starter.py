@@ -39,7 +39,9 @@ class Starter:
 
         Left to the filter, an unknown bias or tilt feigns a velocity, against which a slow rig's scene looks far away.
         """
-        self._cameras, self.times = cameras, [*(self.times or [known.t]), *[t] * (t > known.t + SHORTEST_STEP)]
+        self._cameras, self.times = cameras, self.times or [known.t]
+        if t > known.t + SHORTEST_STEP:
+            self.times.append(t)
         if t - known.t > LONGEST_WINDOW:
             return known
         if t - known.t < SHORTEST_WINDOW or t < self._last_try + RETRY:
