@@ -42,6 +42,16 @@ def test_in_motion_it_solves_for_velocity_gravity_and_a_large_gyro_bias(path, se
     assert result.error.metres < 0.15
 
 
+@pytest.mark.parametrize("seed", [2, 5, 6])
+def test_a_fast_car_is_not_taken_for_a_slow_one_in_a_small_world(seed):
+    scenario = {"features": 40, "depth_range_m": (2, 10), "outliers": 0.01, "lost_frames": 0.02, "lost_samples": 0.02}
+    result = run(
+        from_truth=False, path="car", duration_s=12, imus=2, cameras=2, readouts_s=(0.01, 0.015), seed=seed, **scenario
+    )
+    assert first_errors(result)[1] < 0.3 * np.linalg.norm(result.estimates[0].v_world_imu)
+    assert result.events == []
+
+
 def test_it_tries_again_until_the_tracks_make_sense():
     def garbled(measurements):
         rng, until = np.random.default_rng(0), np.ravel(measurements[0].t_ns)[0] + 3 * 10**9

@@ -130,7 +130,9 @@ class CameraHealth:
         doubt = fit.covariance + (0.0 if moved else np.outer(fit.change, fit.change))
         state.covariance.block(state.covariance.camera(self.index), len(fit.change))[:] += 2.0 * (doubt + doubt.T)
         self.is_trusted = True
-        self.ledger.take_back(self.name, "Its tracks fit again, with a new mounting." if moved else "Its tracks fit again.")
+        self.ledger.take_back(
+            self.name, "Its tracks fit again, with a new mounting." if moved else "Its tracks fit again."
+        )
 
     def _is_fresh(self, estimator: Estimator, frame: Frame, t: float) -> bool:
         last, self._last = self._last, frame

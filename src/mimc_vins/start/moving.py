@@ -36,6 +36,8 @@ HANDED_SHARE = 0.1
 OUTLIER_MISFIT = 4.0  # mean squared residual
 # The best fit must beat a different one by this much, in units of the robust scale.
 MARGIN = 10.0
+HOPELESS = 300.0  # times the misfit, for a rival that is not worth settling
+RESCALE, MOST_RESCALES = 2.5, 3
 # The most uncertainty to start with: in radians, and in m/s plus a share of the speed.
 SURE_TILT, SURE_VELOCITY, SURE_SHARE = 0.03, 0.02, 0.1
 VELOCITY, GYRO_BIAS = slice(at.E_V, at.E_GYRO_BIAS), slice(at.E_GYRO_BIAS, at.E_ACCEL_BIAS)
@@ -96,23 +98,39 @@ class MovingStart:
         if len(self.tracks) < LEAST_TRACKS or not (stereo or np.ptp(self.times) > LEAST_MONO_WINDOW):
             return None
         first = self._settle(self._flatten(np.zeros(len(self.sigmas)), SCENE_RHO, self.sigmas), patience)
-        # Sideways motion can be mistaken for its opposite, with the depths reversed and a gyro bias to match.
-        mirrored, only_bias = first.error.copy(), np.zeros(len(self.sigmas))
-        mirrored[VELOCITY] -= 2.0 * first.velocity
+        best = first if stereo else self._against_mirror(first, patience)
+        # Steady motion leaves a long, bent valley of scales, in which the descent stalls and only seems sure.
+        for _ in range(MOST_RESCALES):
+            if best is None or not self._is_good(best, patience):
+                return None
+            larger = best.error.copy()
+            larger[VELOCITY] += (RESCALE - 1.0) * best.velocity
+            earlier, best = best, self._winner(best, self._settle(best._replace(error=larger), patience), patience)
+            if best is not None and best.speed < 1.2 * earlier.speed:
+                break
+        return self._handed_over(best) if best and self._is_good(best, patience) else None
+
+    def _against_mirror(self, fit: Fit, patience: float) -> Fit | None:
+        """Sideways motion can be mistaken for its opposite, with the depths reversed and a gyro bias to match."""
+        mirrored, only_bias = fit.error.copy(), np.zeros(len(self.sigmas))
+        mirrored[VELOCITY] -= 2.0 * fit.velocity
         only_bias[GYRO_BIAS] = self.sigmas[GYRO_BIAS]
-        second = self._settle(self._flatten(mirrored, first.rho, only_bias), patience)
-        scale = min(first.scale(), second.scale())
-        best, rival = sorted([first, second], key=lambda fit: self._cost(fit, scale))
-        share = np.mean(best.misfits[:, 0] < OUTLIER_MISFIT * best.misfits[:, 1])
+        rough = self._flatten(mirrored, fit.rho, only_bias)
+        if rough.typical_misfit() > HOPELESS * max(fit.typical_misfit(), 1.0):
+            return fit
+        return self._winner(fit, self._settle(rough, patience), patience)
+
+    def _winner(self, one: Fit, other: Fit, patience: float) -> Fit | None:
+        """The better fit, unless they differ and it is not clearly so."""
+        scale = min(one.scale(), other.scale())
+        best, rival = sorted([one, other], key=lambda fit: self._cost(fit, scale))
         margin = (self._cost(rival, scale) - self._cost(best, scale)) / scale
         apart = np.linalg.norm(rival.velocity - best.velocity) / (0.05 + best.speed)
-        if (
-            best.typical_misfit() > 1.5 + patience
-            or share < 0.7
-            or (apart > 0.5 and margin < MARGIN * (1.0 - patience))
-        ):
-            return None
-        return self._handed_over(best) if self._is_sure(best, patience) else None
+        return None if apart > 0.5 and margin < MARGIN * (1.0 - patience) else best
+
+    def _is_good(self, fit: Fit, patience: float) -> bool:
+        share = np.mean(fit.misfits[:, 0] < OUTLIER_MISFIT * fit.misfits[:, 1])
+        return fit.typical_misfit() <= 1.5 + patience and bool(share >= 0.7) and self._is_sure(fit, patience)
 
     def _flatten(self, error: Array, rho: float, free: Array) -> Fit:
         """Fit with the scene taken to be at one distance, which makes the problem nearly linear."""
@@ -178,11 +196,9 @@ class MovingStart:
         """Levenberg-Marquardt over the free unknowns."""
         fit, damping, scale = self._linearise(error, rules), 0.0, rules.fit_scale
         for _ in range(most_steps):
-            information = (fit.information + np.eye(len(error)))[np.ix_(free, free)]
-            information += damping * np.diag(information.diagonal())
-            change = np.zeros(len(error))
-            change[free] = np.linalg.solve(information, (fit.gradient - self._whitened(fit.error))[free])
-            trial = self._linearise(fit.error + self.sigmas * change, rules)
+            trial = self._stepped(fit, rules, free, damping)
+            if self._cost(trial, scale) > self._cost(fit, scale):  # A long step along a bent valley climbs its side.
+                trial = self._stepped(trial, rules, free, max(damping, 1e-6))
             gain = self._cost(fit, scale) - self._cost(trial, scale)
             if gain > 0.0:
                 fit, damping = trial, 0.1 * damping
@@ -191,6 +207,13 @@ class MovingStart:
             if abs(gain) < 0.1 * min(scale, 1.0):
                 break
         return fit
+
+    def _stepped(self, fit: Fit, rules: feature.Rules, free: Pixels, damping: float) -> Fit:
+        information = (fit.information + np.eye(len(fit.error)))[np.ix_(free, free)]
+        information += damping * np.diag(information.diagonal())
+        change = np.zeros(len(fit.error))
+        change[free] = np.linalg.solve(information, (fit.gradient - self._whitened(fit.error))[free])
+        return self._linearise(fit.error + self.sigmas * change, rules)
 
     def _whitened(self, error: Array) -> Array:
         return np.divide(error, self.sigmas, out=np.zeros(len(error)), where=self.sigmas > 0)
