@@ -49,7 +49,7 @@ def whole_run(recording, out, *options, **environment):
 
 def rigs(scratch):
     """Whole commands on rendered PNG images, start-up and report included."""
-    for imus, cameras, seconds in ((2, 3, 30), (6, 6, 30), (2, 3, 150)):
+    for imus, cameras, seconds in ((2, 3, 30), (6, 6, 30), (2, 3, 90)):
         recording = simulated(scratch, imus, cameras, seconds)
         wall_s, megabytes, summary = sorted(
             (whole_run(recording, scratch / "out") for _ in range(3)), key=lambda r: r[0]

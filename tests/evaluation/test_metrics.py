@@ -97,3 +97,13 @@ def test_a_short_path_has_no_rpe_and_other_clocks_are_refused():
     assert metrics.evaluate(part(TRUTH, slice(20)), TRUTH, None, True)["rpe"] == {}
     with pytest.raises(InputError, match="same clock"):
         metrics.pair(Trajectory(T_NS + 10**12, TRUTH.p_world_imu, TRUTH.q_xyzw), TRUTH)
+
+
+def test_at_rest_the_yaw_is_aligned_by_the_orientations():
+    rng, t_ns = np.random.default_rng(0), np.arange(50) * 10**8
+    truth, estimate = (
+        Trajectory(t_ns, rng.normal(0, 1e-3, (50, 3)), np.tile(Rotation.from_euler("z", yaw).as_quat(), (50, 1)))
+        for yaw in (0.0, 2.0)
+    )
+    ate = metrics.evaluate(estimate, truth)["ate"]
+    assert (ate["degrees"] < 1e-6, ate["metres"] < 0.003) == (True, True)

@@ -13,6 +13,7 @@ from mimc_vins.measurements import Trajectory
 SEGMENTS_M = (8, 16, 24, 32, 40, 48)
 # A longer gap counts as not covered in an estimate. In the truth, no pose inside one is scored.
 LONGEST_GAP_S = 0.5
+LEAST_SPREAD_M = 0.02
 
 
 class Pairs(NamedTuple):
@@ -63,9 +64,17 @@ def pose_errors(pairs: Pairs, alignment: Alignment) -> Array:
     return np.hstack([turn.as_rotvec(), pairs.p_true - alignment.apply(pairs.p)])
 
 
+def best_alignment(pairs: Pairs, method: Method = "posyaw") -> Alignment:
+    """Of the positions, unless they hardly move, which leaves the yaw to the orientations."""
+    if method != "posyaw" or np.linalg.norm(pairs.p_true[:, :2].std(axis=0)) > LEAST_SPREAD_M:
+        return align(pairs.p, pairs.p_true, method)
+    R = first_pose_alignment(pairs).R
+    return Alignment(R, pairs.p_true.mean(axis=0) - R @ pairs.p.mean(axis=0))
+
+
 def absolute_error(pairs: Pairs, method: Method = "posyaw") -> Error:
     """The root mean square error after alignment."""
-    squares = np.square(pose_errors(pairs, align(pairs.p, pairs.p_true, method))).mean(axis=0)
+    squares = np.square(pose_errors(pairs, best_alignment(pairs, method))).mean(axis=0)
     return Error(float(np.degrees(np.sqrt(squares[:3].sum()))), float(np.sqrt(squares[3:].sum())))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.evaluation.alignment import align
-from mimc_vins.evaluation.metrics import Pairs, first_pose_alignment, pose_errors
+from mimc_vins.evaluation.metrics import Pairs, best_alignment, first_pose_alignment, pose_errors
 from mimc_vins.geometry.small import Array
 from mimc_vins.report.figures import Figure, axis, band, colour, line, numbers, panels
 
@@ -28,7 +28,7 @@ def path_figures(course: Course) -> tuple[Figure, Figure]:
     """In 3D and from above. With a truth, the estimate is laid over it as for the ATE."""
     paths = [("estimate", course.p, colour(0))]
     if course.pairs:
-        over_truth = align(course.pairs.p, course.pairs.p_true, "posyaw").apply(course.p)
+        over_truth = best_alignment(course.pairs).apply(course.p)
         paths = [("truth", course.pairs.p_true, "#999999"), ("estimate", over_truth, colour(0))]
     flat = [line(p[:, 0], p[:, 1], name, shade, 7) for name, p, shade in paths]
     solid = [
