@@ -60,6 +60,13 @@ def test_a_swapped_stereo_pair_is_named(shared_data, tmp_path):
     assert kinds(planted(source, "cameras swapped", tmp_path)) == {"cameras swapped"}
 
 
+def test_a_flipped_accelerometer_axis_that_stays_level_is_shown_by_the_other_imus(shared_data, tmp_path):
+    source = shared_data / "magpie2-five-imus"
+    assert kinds(source) == set()
+    faults = check_recording(RigJob(planted(source, "accelerometer z negated", tmp_path)), None, Watcher()).faults
+    assert [(fault.sensor, "z axis flipped" in fault.text) for fault in faults] == [("imu1", True)]
+
+
 def test_the_command_s_status_and_file(recording, tmp_path):
     sound = CliRunner().invoke(app, ["check", str(recording), "--sensors", "imu0,imu1"])
     assert (sound.exit_code, sound.stdout) == (0, "No fault found.\n")

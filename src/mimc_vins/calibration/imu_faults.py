@@ -1,4 +1,4 @@
-"""Faults that one IMU's own readings give away."""
+"""Faults that the IMUs' own readings give away."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,9 @@ import numpy as np
 from mimc_vins.calibration.algebra import skew
 from mimc_vins.calibration.attitude import Attitude
 from mimc_vins.calibration.findings import Fault
+from mimc_vins.calibration.imu_fit import RigidPair
 from mimc_vins.calibration.logs import ImuLog
+from mimc_vins.calibration.mounting import Mounting
 from mimc_vins.calibration.noise import noise_floor
 from mimc_vins.formats.sensors import NOISE_KEYS
 from mimc_vins.geometry.small import Array
@@ -20,6 +22,7 @@ _TOO_LARGE, _TOO_SMALL = 10.0, 50.0
 _ORDINARY = {"gyro_noise": 1e-3, "accel_noise": 1e-2}
 _BEST_MEMS = {"gyro_noise": 1e-5, "accel_noise": 1e-4}
 _WALKS = {"gyro_walk": (1e-8, 1e-2), "accel_walk": (1e-7, 0.3)}
+_LEAST_CONFLICT, _PLAINLY_BETTER = 0.05, 0.4  # m/s^2 between two accelerometers, and a share of that
 _CELL_S, _LAG = 0.5, 4
 _LEAST_MISFIT, _CLEARLY_BETTER = 0.5, 0.7  # m/s^2, and a share of that misfit
 
@@ -128,6 +131,26 @@ def tilt_faults(log: ImuLog) -> Iterator[Fault]:
             f"{'xyz'[int(np.argmin(reversed_))]}, or the other two. Mend the signs of the columns, so that both use "
             "one right-handed frame.",
         )
+
+
+def flipped_accelerometer(reference: ImuLog, other: ImuLog, found: Mounting) -> tuple[str, str] | None:
+    """If reversing one axis of either accelerometer makes the two agree far better, the reference's and the other's."""
+    pair = RigidPair(reference, other, found.offset_s)
+    lever, forces = pair.lever[pair.usable].reshape(-1, 3), pair.reference[pair.usable, 3:]
+    turned = (pair.linearised(found.R, np.zeros(3), found.offset_s)[0] + pair.reference)[pair.usable, 3:]
+
+    def misfit(differences: Array) -> float:
+        return float(np.std(differences.ravel() - lever @ np.linalg.lstsq(lever, differences.ravel())[0]))
+
+    flips = 1.0 - 2.0 * np.eye(3)
+    in_reference = [misfit(turned - signs * forces) for signs in flips]
+    in_other = [misfit((turned @ found.R * signs) @ found.R.T - forces) for signs in flips]
+    if (
+        min(*in_reference, *in_other) > _PLAINLY_BETTER * misfit(turned - forces)
+        or misfit(turned - forces) < _LEAST_CONFLICT
+    ):
+        return None
+    return "xyz"[int(np.argmin(in_reference))], "xyz"[int(np.argmin(in_other))]
 
 
 def _degrees(name: str, evidence: str) -> Fault:

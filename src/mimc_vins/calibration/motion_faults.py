@@ -39,6 +39,7 @@ class Comparison:
         for sensor in sorted(self.rig.sensors[1:], key=lambda sensor: isinstance(sensor, Imu)):
             if not (self._is_unusable(self.reference.name) or self._is_unusable(sensor.name)):
                 self._compare(sensor)
+        self._check_accelerometers()
         sound = [camera for camera in self.rig.cameras if camera.mounted and not self._is_blamed(camera.name)]
         self.findings.faults += stereo.swap_faults([self._view(camera, frames[camera.name]) for camera in sound])
 
@@ -62,6 +63,21 @@ class Comparison:
                 "scale. Begin at rest, or speed up, slow down and turn."
             )
             self.findings.faults.append(Fault(log.name, "motion", text))
+
+    def _check_accelerometers(self) -> None:
+        """An axis that stays level never sees gravity, so only another IMU can show that it is flipped."""
+        name, others = self.reference.name, [imu.name for imu in self.rig.imus if imu.name in self.found]
+        others = [other for other in others if self.found[other].revealed and not self._is_unusable(other)]
+        flips = {
+            one: imu_faults.flipped_accelerometer(self.imus[name], self.imus[one], self.found[one]) for one in others
+        }
+        outvoted = len(others) > 1 and all(flips.values())
+        for other, axes in list(flips.items())[: 1 if outvoted else None]:
+            if axes:
+                blamed, witness, axis = (name, other, axes[0]) if outvoted else (other, name, axes[1])
+                text = f"Its accelerometer agrees with {witness}'s only with its {axis} axis flipped. Mend that column's sign"
+                doubt = "." if len(others) > 1 else f", unless the fault is in {name}'s."
+                self.findings.faults.append(Fault(blamed, "axis flipped", text + doubt))
 
     def _compare(self, sensor: Imu | Camera) -> None:
         found = self.found[sensor.name] = self._fit(sensor, mirrored=False)
