@@ -75,9 +75,9 @@ class Comparison:
         for other, axes in list(flips.items())[: 1 if outvoted else None]:
             if axes:
                 blamed, witness, axis = (name, other, axes[0]) if outvoted else (other, name, axes[1])
-                text = f"Its accelerometer agrees with {witness}'s only with its {axis} axis flipped. Mend that column's sign"
-                doubt = "." if len(others) > 1 else f", unless the fault is in {name}'s."
-                self.findings.faults.append(Fault(blamed, "axis flipped", text + doubt))
+                doubt = "" if len(others) > 1 else f", unless the fault is in {name}'s"
+                text = f"Its accelerometer agrees with {witness}'s only with its {axis} axis flipped."
+                self.findings.faults.append(Fault(blamed, "axis flipped", f"{text} Mend that sign{doubt}."))
 
     def _compare(self, sensor: Imu | Camera) -> None:
         found = self.found[sensor.name] = self._fit(sensor, mirrored=False)
