@@ -12,7 +12,7 @@ import numpy as np
 from mimc_vins.filter import feature
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import tracks as table
-from mimc_vins.filter.calibration import camera_priors, state_from_rig
+from mimc_vins.filter.calibration import camera_priors, imu_priors, state_from_rig
 from mimc_vins.filter.estimator import Start, place_motion
 from mimc_vins.filter.frame_poses import frame_poses
 from mimc_vins.filter.inputs import Frame, Inputs
@@ -75,6 +75,7 @@ class MovingStart:
     ) -> None:
         """What is roughly `known` at the first time serves as first guess and prior."""
         self.settings, self.imu, self.history, self.times = settings.filter, imu, inputs.imus[imu], times
+        self.known = known
         self.state = state_from_rig(rig, settings.calibration, len(times), 0)
         self.state.clone_times[:], self.state.clone_count = times, len(times)
         self.first_cameras = self.state.cameras.copy()
@@ -86,9 +87,10 @@ class MovingStart:
         motion_sigmas = np.repeat([TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, *biases], [2, 4, 3, 3, 3])
         if known:
             motion_sigmas = np.sqrt(known.covariance.diagonal())
-        self.sigmas = np.concatenate(
-            [motion_sigmas, *(camera_priors(one, settings.calibration) for one in rig.cameras)]
-        )
+        cameras = np.array([camera_priors(one, settings.calibration) for one in rig.cameras])
+        own = imu_priors(rig.imus[imu], settings.calibration)  # The cameras are fitted relative to this IMU.
+        cameras[:, : len(own)] = np.hypot(cameras[:, : len(own)], own) * (cameras[:, : len(own)] > 0)
+        self.sigmas = np.concatenate([motion_sigmas, cameras.ravel()])
         self.first_motion = known.motion if known else self._level_guess()
 
     def solve(self, patience: float) -> Start | None:
@@ -98,9 +100,9 @@ class MovingStart:
         if len(self.tracks) < LEAST_TRACKS or not (stereo or np.ptp(self.times) > LEAST_MONO_WINDOW):
             return None
         first = self._settle(self._flatten(np.zeros(len(self.sigmas)), SCENE_RHO, self.sigmas), patience)
-        best = first if stereo else self._against_mirror(first, patience)
+        best = first if stereo or self.known else self._against_mirror(first, patience)
         # Steady motion leaves a long, bent valley of scales, in which the descent stalls and only seems sure.
-        for _ in range(MOST_RESCALES):
+        for _ in range(0 if self.known else MOST_RESCALES):
             if best is None or not self._is_good(best, patience):
                 return None
             larger = best.error.copy()

@@ -39,7 +39,8 @@ class McapStorage(ChunkedStorage):
             if opcode in (Opcode.DATA_END, Opcode.FOOTER):
                 return
             if opcode == Opcode.MESSAGE and length >= _MESSAGE.size:
-                yield from self._message(Place(chunk, offset + _MESSAGE.size, length - _MESSAGE.size), file)
+                topic = self._topics.get(_MESSAGE.unpack(file.read(_MESSAGE.size))[0])
+                yield from self._message(topic, Place(chunk, offset + _MESSAGE.size, length - _MESSAGE.size), file)
             elif opcode == Opcode.CHUNK and chunk == IN_FILE:
                 yield from self._chunk_records(start)
             elif opcode == Opcode.SCHEMA:
@@ -52,19 +53,6 @@ class McapStorage(ChunkedStorage):
             file.seek(offset + length)
         if chunk == IN_FILE:
             raise DamageError("the data has no end")
-
-    def _message(self, place: Place, file: BinaryIO) -> Iterator[Entry]:
-        if topic := self._topics.get(_MESSAGE.unpack(file.read(_MESSAGE.size))[0]):
-            yield Entry(topic, place, file.read(min(place.length, storage.HEAD_BYTES)))
-        else:
-            self.faults["messages whose topic is lost, left out"] += 1
-
-    def _chunk_records(self, start: int) -> Iterator[Entry]:
-        try:
-            data = self._chunk(start)
-            yield from self._records(io.BytesIO(data), len(data), start)
-        except DamageError:
-            self.faults[storage.DAMAGED] += 1
 
     def _chunk(self, start: int) -> bytes:
         with self.source.open("rb") as file:

@@ -1,6 +1,5 @@
 """The records of a ROS 1 bag. rosbags's reader holds the whole index in memory, and refuses a bag without one."""
 
-import io
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -34,7 +33,7 @@ class Ros1Storage(ChunkedStorage):
             if offset + length > end:
                 raise DamageError("a record runs past the end")
             if kind == _MESSAGE:
-                yield from self._message(fields, Place(chunk, offset, length), file)
+                yield from self._message(self._topics.get(fields.get(b"conn")), Place(chunk, offset, length), file)
             elif kind == _CHUNK and chunk == IN_FILE:
                 yield from self._chunk_records(start)
             elif kind == _CONNECTION:
@@ -42,19 +41,6 @@ class Ros1Storage(ChunkedStorage):
             elif kind == _BAG_HEADER:
                 self._check(fields, end)
             file.seek(offset + length)
-
-    def _message(self, fields: Fields, place: Place, file: BinaryIO) -> Iterator[Entry]:
-        if topic := self._topics.get(fields.get(b"conn")):
-            yield Entry(topic, place, file.read(min(place.length, storage.HEAD_BYTES)))
-        else:
-            self.faults["messages whose topic is lost, left out"] += 1
-
-    def _chunk_records(self, start: int) -> Iterator[Entry]:
-        try:
-            data = self._chunk(start)
-            yield from self._records(io.BytesIO(data), len(data), start)
-        except DamageError:
-            self.faults[storage.DAMAGED] += 1
 
     def _chunk(self, start: int) -> bytes:
         with self.source.open("rb") as file:

@@ -1,11 +1,12 @@
 """What the kinds of bag file have in common."""
 
 import functools
+import io
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.files import reading
@@ -86,6 +87,23 @@ class ChunkedStorage(Storage):
     @abstractmethod
     def _chunk(self, start: int) -> bytes:
         """The decompressed records of the chunk whose own record starts there."""
+
+    @abstractmethod
+    def _records(self, file: BinaryIO, end: int, chunk: int) -> Iterator[Entry]:
+        """The messages from a file's position on, those in its chunks included."""
+
+    def _message(self, topic: Topic | None, place: Place, file: BinaryIO) -> Iterator[Entry]:
+        if topic:
+            yield Entry(topic, place, file.read(min(place.length, HEAD_BYTES)))
+        else:
+            self.faults["messages whose topic is lost, left out"] += 1
+
+    def _chunk_records(self, start: int) -> Iterator[Entry]:
+        try:
+            data = self._chunk(start)
+            yield from self._records(io.BytesIO(data), len(data), start)
+        except DamageError:
+            self.faults[DAMAGED] += 1
 
     def _load(self, place: Place) -> bytes:
         if place.length > MOST_BLOCK_BYTES:
