@@ -1,6 +1,7 @@
 """Speed and memory on simulated rigs, and start-up times. See docs/speed.md."""
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -87,9 +88,9 @@ def estimator(_):
         print(f"  one pair's; a step {1e3 * median:.2f} ms, and {slow / median:.1f} times that at the slowest 1%")
 
 
-def startup(scratch):
+def startup(scratch, recording=None):
     """From launching the command."""
-    recording, out = simulated(scratch, 2, 3, 30), scratch / "out"
+    recording, out = recording or simulated(scratch, 2, 3, 30), scratch / "out"
 
     def first_pose_s(**environment):
         (out / "trajectory.txt").unlink(missing_ok=True)
@@ -116,7 +117,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--keep", type=Path, help="a folder in which the rendered recordings stay for next time")
+    parser.add_argument("--recording", type=Path, help="for the start-up times, in place of the paper's rig")
     options = parser.parse_args()
+    parts["startup"] = functools.update_wrapper(functools.partial(startup, recording=options.recording), startup)
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
     with tempfile.TemporaryDirectory() as scratch:

@@ -11,7 +11,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite.binding import Linkage
-from numba.core import codegen, compiler, event
+from numba.core import caching, codegen, compiler, event
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -53,6 +54,31 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
                 gc.enable()
 
 
+class _CacheFile(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Numba numbers the files of a function's signatures, so two processes that compile at once could swap them."""
+
+    def save(self, key: Any, data: Any) -> None:
+        self._digest = hashlib.sha256(f"{key} {self._source_stamp}".encode()).hexdigest()[:12]
+        super().save(key, data)
+
+    def _data_name(self, number: int) -> str:
+        return super()._data_name(int(self._digest, 16) + number)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba watches only the kernel's own file, and would miss a change in a helper or constant.
+        stamp = fingerprint(Path(function.__code__.co_filename))
+        self._cache_file = _CacheFile(self._cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it needs to compile, which takes as long as loading every kernel."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use, and cache it on disk. It keeps the GIL: handing that over takes longer."""
     return _compiled(function, nogil=False)
@@ -67,9 +93,7 @@ def _compiled(function: Function, nogil: bool) -> Function:
     dispatcher = numba.njit(nogil=nogil, no_cfunc_wrapper=True, pipeline_class=_Compiler, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles.
-            dispatcher.enable_caching()
-            # Numba watches only the kernel's own file, and would miss a change in a helper or constant.
-            dispatcher._cache._cache_file._source_stamp = fingerprint(Path(function.__code__.co_filename))
+            dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
 
@@ -96,11 +120,17 @@ def fingerprint(source: Path, package: Path = _PACKAGE) -> str:
 
 @functools.cache
 def _imported_files(source: Path, package: Path) -> frozenset[Path]:
-    candidates = []
+    found, modules = set(), _modules(package)
     for module, names in _IMPORT.findall(source.read_text(encoding="utf-8")):
-        base = package.joinpath(*module.split("."))
-        candidates += [base, *(base / name for name in re.findall(r"\w+", names))]
-    return frozenset(path.with_suffix(".py") for path in candidates if path.with_suffix(".py").is_file())
+        found |= modules.keys() & {module, *(f"{module}.{name}" for name in re.findall(r"\w+", names))}
+    return frozenset(modules[name] for name in found)
+
+
+@functools.cache
+def _modules(package: Path) -> dict[str, Path]:
+    """Each file by its dotted name, less the package's."""
+    files = [*package.glob("*.py"), *package.glob("[!_]*/*.py"), *package.glob("[!_]*/[!_]*/*.py")]
+    return {"." + ".".join(file.parts[len(package.parts) :])[:-3]: file for file in files}
 
 
 @contextlib.contextmanager

@@ -238,7 +238,7 @@ def test_memory_does_not_grow_with_the_bag_and_nothing_is_left_behind(tmp_path, 
         assert sum(m.pixels().size for m in open_recording(path).measurements()) == count * GREY.size
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.5 * peaks[1]
+    assert (peaks[2] - peaks[1]) / 1800 < 30  # bytes a message, where its row in the index alone has 64
     gc.collect()
     assert not list(scratch.iterdir())
 

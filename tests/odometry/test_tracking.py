@@ -127,9 +127,17 @@ def test_fast_cameras_between_slow_clones(order):
 
 def test_any_imu_can_be_the_base_and_the_output_is_still_imu0s():
     """Doubt in where imu0 is must cost next to nothing, since it changes no measurement."""
-    scenario = {"sensors": ["imu1", "cam1"], "imus": 2, "cameras": 2, "duration_s": 15, "spoil": False}
-    result, known = run(**scenario), run({"calibration.imu_pose": False, "calibration.imu_time": False}, **scenario)
-    assert result.error.metres < 1.4 * known.error.metres < 0.06
+    scenario = {
+        "from_truth": False,
+        "sensors": ["imu1", "cam1"],
+        "imus": 2,
+        "cameras": 2,
+        "duration_s": 15,
+        "spoil": False,
+    }
+    result = run(seed=1, **scenario)
+    known = run({"calibration.imu_pose": False, "calibration.imu_time": False}, seed=1, **scenario)
+    assert result.error.metres < 1.2 * known.error.metres < 0.06
     assert result.error.degrees < 0.5
     assert result.odometry.calibration_sigmas["imu1"]["rotation_rad"] == pytest.approx([0.017] * 3)
     assert np.sqrt(result.estimates[-1].covariance.diagonal()[:3]).min() > 0.017

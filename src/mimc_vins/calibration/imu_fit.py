@@ -65,7 +65,7 @@ class RigidPair:
         turned = _band(raw)
         residuals = turned - self.reference
         residuals[:, 3:] -= self.lever @ p
-        return residuals, _jacobians(turned, self.lever, _band(_slope(raw)))
+        return residuals, _jacobians(turned, self.lever, _band(_slope(raw, "interp")))
 
     def solve(self) -> Mounting:
         R, p, offset_s = self._first_rotation(), np.zeros(3), self.first_offset_s
@@ -120,9 +120,9 @@ def _band(values: Array) -> Array:
     return fft.idct((fft.dct(values, axis=0).T * gains).T, axis=0)
 
 
-def _slope(values: Array) -> Array:
+def _slope(values: Array, ends: str = "nearest") -> Array:
     """To fourth order. Central differences are 1% short at 2 Hz, and would make lever arms that much too long."""
-    return signal.savgol_filter(values, 5, 4, deriv=1, delta=_CELL_S, axis=0, mode="nearest")
+    return signal.savgol_filter(values, 5, 4, deriv=1, delta=_CELL_S, axis=0, mode=ends)
 
 
 def _rms(vectors: Array) -> float:

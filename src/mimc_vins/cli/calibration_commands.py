@@ -41,7 +41,7 @@ def calibrate(
     from mimc_vins.jobs.calibrate import calibrate_recording
     from mimc_vins.report.calibration_text import calibration_lines
 
-    with watching("Calibrating") as watcher:
+    with watching("Calibrating", runs_filter=True) as watcher:
         result = calibrate_recording(_job(recording, rig, config, assignments, sensors, force), out, watcher)
     typer.echo("\n".join([*calibration_lines(result), f"Results: {out}"]))
     if not result.complete:

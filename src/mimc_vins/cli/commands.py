@@ -92,7 +92,7 @@ def run(
     asked = job.RunJob(
         recording, out, rig or [], names_in(sensors), settings, start.value, force, failures, realtime, view
     )
-    with watching("Tracking") as watcher:
+    with watching("Tracking", runs_filter=True) as watcher:
         summary = job.run(asked, watcher)
     _conclude(summary, out)
 
@@ -103,7 +103,7 @@ def demo(out: Out = Path("mimc-demo"), view: View = False, force: Force = False)
     from mimc_vins.cli.console import watching
     from mimc_vins.jobs.demo import run_demo
 
-    with watching("Demo") as watcher:
+    with watching("Demo", runs_filter=True) as watcher:
         summary, lines = run_demo(out, force, watcher, view=view)
     _conclude(summary, out, lines)
 

@@ -1,8 +1,12 @@
 """Progress, notes and Ctrl-C on the terminal."""
 
 import contextlib
+import os
 import signal
+import subprocess
+import sys
 from collections.abc import Iterator
+from subprocess import DEVNULL
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -12,6 +16,8 @@ from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Event
 
 COMPILING = "Compiling the kernels. This takes up to a minute, and happens only once."
+# A second process compiles the filter into the cache, while this one compiles the tracker or the simulator.
+HELPER = (sys.executable, "-P", "-c", "from mimc_vins.odometry.rehearsal import compile_filter; compile_filter()")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -30,7 +36,7 @@ class ConsoleWatcher(Watcher):
 
 
 @contextlib.contextmanager
-def watching(title: str) -> Iterator[Watcher]:
+def watching(title: str, runs_filter: bool = False) -> Iterator[Watcher]:
     """A progress bar on standard error. The first Ctrl-C asks the job to stop; the second interrupts it."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
@@ -44,10 +50,20 @@ def watching(title: str) -> Iterator[Watcher]:
             raise KeyboardInterrupt
         watcher.stop_asked = True
 
+    def compiling() -> None:
+        watcher.note(COMPILING)
+        if runs_filter and (os.cpu_count() or 1) > 1:
+            helpers.callback(_stop_helper, subprocess.Popen(HELPER, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL))
+
     handlers = {number: signal.signal(number, stop) for number in STOP_SIGNALS}
     try:
-        with progress, on_first_compile(lambda: watcher.note(COMPILING)):
+        with progress, contextlib.ExitStack() as helpers, on_first_compile(compiling):
             yield watcher
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def _stop_helper(process: subprocess.Popen[bytes]) -> None:
+    process.terminate()
+    process.wait()

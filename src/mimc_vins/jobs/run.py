@@ -41,8 +41,8 @@ def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
     """Returns the summary. However the run ends, what it has found so far is written, whole."""
     began = time.perf_counter()
     source, settings = _opened(job, watcher)
-    truth = _truth(source, job.start == "truth")
-    start = _true_start(source, truth) if truth is not None and job.start == "truth" else None
+    truth = _needed_truth(source) if job.start == "truth" else None
+    start = _true_start(source, truth) if truth else None
     for note in source.notes:
         watcher.note(note)
     record = Record(job.recording, source.span_ns, job.start)
@@ -58,6 +58,7 @@ def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
             record.warnings = source.recording.warnings + odometry.warnings
             record.shed = odometry.shed if isinstance(odometry, LiveOdometry) else None
             writer.write_rig(source.whole_rig.updated(odometry.rig))
+            truth = truth or _optional_truth(source, watcher)
             summary = summarise(record, odometry, truth, job.out)
             writer.write_summary(summary)
     if record.complete and (not record.poses or any(event.kind == "lost" for event in record.events)):
@@ -102,18 +103,19 @@ def _replay(job: RunJob, source: Source, odometry: Odometry, audience: Audience,
     return True
 
 
-def _truth(source: Source, needed: bool) -> Trajectory | None:
+def _needed_truth(source: Source) -> Trajectory:
+    if truth := source.recording.truth():
+        return truth
+    raise InputError(f"{source.recording.path}: there is no ground truth to start from. Leave out --start truth.")
+
+
+def _optional_truth(source: Source, watcher: Watcher) -> Trajectory | None:
     """A run that does not start from the truth is not held up by a fault in it."""
     try:
-        truth = source.recording.truth()
+        return source.recording.truth()
     except InputError as error:
-        if needed:
-            raise
-        source.notes.append(f"The errors are not scored. {error}")
+        watcher.note(f"The errors are not scored. {error}")
         return None
-    if truth is None and needed:
-        raise InputError(f"{source.recording.path}: there is no ground truth to start from. Leave out --start truth.")
-    return truth
 
 
 def _true_start(source: Source, truth: Trajectory) -> InertialState:

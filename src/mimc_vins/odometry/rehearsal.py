@@ -1,15 +1,17 @@
 """Runs a rig through a made-up moment, so that every kernel that it needs is compiled and loaded beforehand."""
 
 import dataclasses
+import gc
 from collections.abc import Iterator
 
 import numpy as np
 
+from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
 from mimc_vins.odometry.edge import EdgeTracker
 from mimc_vins.odometry.odometry import Odometry
-from mimc_vins.rig import Camera, Rig
+from mimc_vins.rig import CONSUMER_NOISE, Camera, Imu, Rig
 from mimc_vins.settings import Settings, TrackerSettings
 
 STEP_NS, STEPS, IMAGES = 100_000_000, 24, 3
@@ -24,6 +26,14 @@ def rehearse(rig: Rig, settings: Settings) -> None:
         for measurement in _measurements(rig, settings.filter.gravity):
             odometry.feed(measurement)
         odometry.finish()
+
+
+def compile_filter() -> None:
+    """Fill the cache, for any rig. The tracker's kernels come last."""
+    gc.disable()
+    imus = [Imu(name, *CONSUMER_NOISE) for name in ("imu0", "imu1")]
+    camera = Camera("cam0", Lens("radtan", (200, 200, 160, 120)), 320, 240, np.eye(4))
+    rehearse(Rig(tuple(imus), (camera,)), Settings())
 
 
 def rehearse_tracker(rig: Rig, camera: str) -> None:

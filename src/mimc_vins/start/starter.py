@@ -11,6 +11,7 @@ from mimc_vins.start.moving import MovingStart
 from mimc_vins.start.still import looks_still, start_at_rest
 
 SHORTEST_WINDOW, LONGEST_WINDOW = 0.5, 2.5  # s of motion to solve over
+FRAME_SPACING = 0.07  # s. Closer frames of one camera cost the fit much, and tell it little.
 SHORTEST_STEP = 0.02  # s from a given start to the next clone
 RETRY_SHARE, RETRY = 0.15, 0.29  # Tries in motion are this share of the window apart, and at most this many seconds.
 # Steady motion hides the scale. After the first time, in seconds, demands fall until the second.
@@ -50,7 +51,7 @@ class Starter:
         if self._covering(known.t, t) is None or self._at_rest(t):
             return known
         timed = sorted((entry for own in self._frames(known.t, t) for entry in own), key=lambda entry: entry[0])
-        frames, patience = [frame for _, frame in timed], float(t - known.t > LONGEST_WINDOW - 1.5 * RETRY)
+        frames, patience = _thinned(timed), float(t - known.t > LONGEST_WINDOW - 1.5 * RETRY)
         return MovingStart(self.rig, self.settings, self.inputs, known.imu, self.times, frames, known).solve(patience)
 
     def _at_rest(self, t: float) -> Start | None:
@@ -76,7 +77,7 @@ class Starter:
             self._first_try = t
         self._last_try = t
         patience = min(1.0, max(0.0, (t - self._first_try - PATIENT_FROM) / (PATIENT_UNTIL - PATIENT_FROM)))
-        frames = [frame for time, frame in timed if time >= times[0] - 0.01]
+        frames = _thinned([entry for entry in timed if entry[0] >= times[0] - 0.01])
         return MovingStart(self.rig, self.settings, self.inputs, imu, times, frames).solve(patience)
 
     def _covering(self, begin: float, end: float) -> int | None:
@@ -94,3 +95,12 @@ class Starter:
             for camera, waiting in ((self.rig.cameras[index], self.inputs.frames[index]) for index in self._cameras)
         )
         return [[entry for entry in own if begin - 1e-6 <= entry[0] <= end + 1e-6] for own in timed]
+
+
+def _thinned(timed: list[tuple[float, Frame]]) -> list[Frame]:
+    kept, last = [], dict[int, float]()
+    for time, frame in reversed(timed):
+        if time <= last.get(frame.camera, math.inf) - FRAME_SPACING:
+            kept.append(frame)
+            last[frame.camera] = time
+    return kept[::-1]
