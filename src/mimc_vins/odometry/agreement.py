@@ -15,11 +15,14 @@ MEMORY = 0.7
 # Squared Mahalanobis distances of six values: what looseness is tuned to, and what no honest pair reaches.
 USUAL, LIMIT = 6.0, 70.0
 MOST_LOOSENESS = 30.0
+# Real IMUs disagree in spells. A pair this far apart is loosened at once, and stays so for some seconds.
+STRAINED, LEAST_STRAINED_LOOSENESS, WARY = 25.0, 0.5, 10.0
 
 
 class Agreement:
     def __init__(self, imus: int) -> None:
         self._sums = np.zeros((imus, imus, at.E_CLONE))
+        self._wary_until = [-math.inf] * imus
 
     def forget(self, imu: int) -> None:
         self._sums[imu] = self._sums[:, imu] = 0.0
@@ -28,8 +31,14 @@ class Agreement:
         """None if the IMUs agree. One if the others outvote it. Two if a vote cannot tell which lies."""
         distances, rates = self._distances(estimator, imus, t)
         if distances.max() < LIMIT:
-            for n, imu in enumerate(imus[1:], 1):
-                _tune(estimator.state.imus[imu], distances[0, n], rates[n])
+            for n, (imu, worst) in enumerate(zip(imus, distances.max(axis=1).tolist(), strict=True)):
+                row = estimator.state.imus[imu]
+                if worst > STRAINED:
+                    row[at.IMU_LOOSENESS], self._wary_until[imu] = (
+                        max(row[at.IMU_LOOSENESS], LEAST_STRAINED_LOOSENESS),
+                        t + WARY,
+                    )
+                _tune(row, distances[0, n], rates[n] * (t > self._wary_until[imu]))
             return []
         left = [np.delete(np.delete(distances, n, 0), n, 1).max(initial=0.0) for n in range(len(imus))]
         first, second = np.argsort(left, kind="stable")[:2]
