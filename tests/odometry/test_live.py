@@ -12,7 +12,7 @@ from simulated import run, simulate, true_start
 
 from mimc_vins import Estimate, Image, ImuSamples, InputError, LiveOdometry, Tracks
 from mimc_vins.odometry import inbox, live, shedding
-from mimc_vins.odometry.shedding import Shedder
+from mimc_vins.odometry.shedding import STRAINED, Shedder
 
 SCENARIO = {"imus": 2, "cameras": 2, "duration_s": 8}
 
@@ -90,7 +90,7 @@ def test_the_state_keeps_up_with_the_samples_whichever_sensor_stalls(faults):
 
 
 def test_a_busy_filter_holds_up_neither_feeding_nor_the_state_and_loses_no_sample():
-    simulation, measurements = simulate(**SCENARIO | {"duration_s": 12})
+    simulation, measurements = simulate(**SCENARIO | {"duration_s": 12, "camera_rates_hz": 20})
     gate, blocked, half = threading.Event(), threading.Event(), len(measurements) // 2
     with LiveOdometry(simulation.spoiled_rig, start=true_start(simulation)) as odometry:
         for measurement in measurements[:half]:
@@ -135,7 +135,7 @@ def test_shedding_meets_the_load_with_features_first_and_frames_evenly(load, fea
     cameras = ["cam0", "cam1", "cam2"]
     shedder, behind_s, late = Shedder(cameras), 0.0, []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shedding, "STRAINED", 0.2)
+        patch.setattr(shedding, "STRAINED", STRAINED)
         for n in range(1800):
             for camera in cameras:
                 behind_s = max(behind_s - 1 / 90, 0.0)
@@ -144,7 +144,7 @@ def test_shedding_meets_the_load_with_features_first_and_frames_evenly(load, fea
                     behind_s += load / 90 * (0.2 + 0.8 * shedder.feature_share)
                     shedder.thinned(Tracks(camera, 0, np.arange(100), np.zeros((100, 2))))
             late.append(behind_s)
-    assert max(late) < 1.0 and np.mean(late[900:]) < 0.25
+    assert max(late) < STRAINED + 0.8 and np.mean(late[900:]) < STRAINED + 0.05
     assert (bool(shedder.features), bool(shedder.frames)) == (features, frames)
     counts = [shedder.frames[camera] for camera in cameras]
     assert max(counts) - min(counts) <= 0.03 * max(counts)

@@ -10,7 +10,7 @@ from mimc_vins.measurements import Image, ImuSamples, Measurement
 from mimc_vins.odometry.feeds import shed_pixels
 from mimc_vins.odometry.shedding import Shedder
 
-MOST_FRAMES = 32  # of one camera. Further ones are shed.
+MOST_FRAMES = 64  # of one camera. Further ones are shed.
 MOST_MEASUREMENTS = 50_000  # Beyond them, `put` waits.
 
 

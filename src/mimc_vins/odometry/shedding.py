@@ -8,7 +8,8 @@ from mimc_vins.measurements import Tracks
 
 # Seconds of waiting work. Under the first there is time to spare. Over the second, each further RANGE sheds one level
 # more at once, and as much again each second.
-EASY, STRAINED, RANGE = 0.06, 0.2, 0.4
+# The live state does not wait for the filter, so a passing delay, such as the start's, need cost nothing.
+EASY, STRAINED, RANGE = 0.3, 0.6, 0.4
 RECOVERY = 0.1  # levels a second
 LEAST_FEATURE_SHARE, LEAST_FEATURES = 0.3, 20
 LEAST_FRAME_SHARE = 0.05
