@@ -42,11 +42,18 @@ def test_in_motion_it_solves_for_velocity_gravity_and_a_large_gyro_bias(path, se
     assert result.error.metres < 0.15
 
 
-@pytest.mark.parametrize("seed", [2, 5, 6])
-def test_a_fast_car_is_not_taken_for_a_slow_one_in_a_small_world(seed):
+@pytest.mark.parametrize(("count", "seed"), [(2, 2), (2, 5), (2, 6), (3, 6)])
+def test_a_cars_scale_is_not_mistaken(count, seed):
     scenario = {"features": 40, "depth_range_m": (2, 10), "outliers": 0.01, "lost_frames": 0.02, "lost_samples": 0.02}
     result = run(
-        from_truth=False, path="car", duration_s=12, imus=2, cameras=2, readouts_s=(0.01, 0.015), seed=seed, **scenario
+        from_truth=False,
+        path="car",
+        duration_s=12,
+        imus=count,
+        cameras=count,
+        readouts_s=(0.01, 0.015, 0.02),
+        seed=seed,
+        **scenario,
     )
     assert first_errors(result)[1] < 0.3 * np.linalg.norm(result.estimates[0].v_world_imu)
     assert result.events == []

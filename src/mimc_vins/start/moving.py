@@ -37,6 +37,7 @@ OUTLIER_MISFIT = 4.0  # mean squared residual
 # The best fit must beat a different one by this much, in units of the robust scale.
 MARGIN = 10.0
 HOPELESS = 300.0  # times the misfit, for a rival that is not worth settling
+WILDEST = 8.0  # standard deviations of the velocity's prior
 RESCALE, MOST_RESCALES = 2.5, 3
 # The most uncertainty to start with: in radians, and in m/s plus a share of the speed.
 SURE_TILT, SURE_VELOCITY, SURE_SHARE = 0.03, 0.02, 0.1
@@ -131,6 +132,8 @@ class MovingStart:
         return None if apart > 0.5 and margin < MARGIN * (1.0 - patience) else best
 
     def _is_good(self, fit: Fit, patience: float) -> bool:
+        if np.linalg.norm(self._whitened(fit.error)[VELOCITY]) > WILDEST:  # Fast and far fits almost any images.
+            return False
         share = np.mean(fit.misfits[:, 0] < OUTLIER_MISFIT * fit.misfits[:, 1])
         return fit.typical_misfit() <= 1.5 + patience and bool(share >= 0.7) and self._is_sure(fit, patience)
 
