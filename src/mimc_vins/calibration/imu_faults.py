@@ -145,10 +145,8 @@ def flipped_accelerometer(reference: ImuLog, other: ImuLog, found: Mounting) -> 
     flips = 1.0 - 2.0 * np.eye(3)
     in_reference = [misfit(turned - signs * forces) for signs in flips]
     in_other = [misfit((turned @ found.R * signs) @ found.R.T - forces) for signs in flips]
-    if (
-        min(*in_reference, *in_other) > _PLAINLY_BETTER * misfit(turned - forces)
-        or misfit(turned - forces) < _LEAST_CONFLICT
-    ):
+    as_given = misfit(turned - forces)
+    if min(*in_reference, *in_other) > _PLAINLY_BETTER * as_given or as_given < _LEAST_CONFLICT:
         return None
     return "xyz"[int(np.argmin(in_reference))], "xyz"[int(np.argmin(in_other))]
 
