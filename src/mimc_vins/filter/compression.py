@@ -28,7 +28,7 @@ def compress(state: State, gram: Array, own_rows: Array, tracks: Integers, outco
 
 @helper
 def _factor(U: Array, pivots: Integers) -> int:
-    """Pivoted Cholesky of a symmetric matrix with a unit diagonal, in half LAPACK's time, as no column is moved.
+    """Pivoted Cholesky of a symmetric matrix with a unit diagonal. No column is moved.
 
     The rows that the first `pivots` name become the factor's. Returns their number.
     """

@@ -1,4 +1,4 @@
-"""An image, smoothed and halved. The filters are OpenCV's, in a quarter of its time and one call."""
+"""An image, smoothed and halved. The filters are OpenCV's, in about half its time and one call."""
 
 import numpy as np
 
