@@ -52,7 +52,7 @@ class ZipRecording(AslRecording):
         with self._in_own_name():
             yield from super().measurements(sensors, offsets_s)
 
-    def _read_image(self, relative: PurePosixPath) -> Pixels:
+    def _read_image(self, relative: str) -> Pixels:
         name = (self._root.relative_to(self._copy) / relative).as_posix()
         with _unzipping(self._archive / name):
             try:

@@ -1,9 +1,10 @@
 """ASL folders, as EuRoC and TUM-VI are published: a folder for each sensor, with a csv in it."""
 
 import functools
+import re
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath, PureWindowsPath
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from mimc_vins.geometry.small import Pixels
 from mimc_vins.measurements import Image, Tracks, Trajectory
 from mimc_vins.rig import Rig
 from mimc_vins.settings import CameraSettings, ImuSettings, Settings
+
+_PLAIN_NAME = re.compile(r"\w+\.\w+")
 
 
 class AslRecording(Recording):
@@ -82,15 +85,20 @@ class AslRecording(Recording):
 
     def _images(self, sensor: str, table: Table, rows: Rows) -> Iterator[Image]:
         for line, t_ns, name in rows.tolist():
-            # Windows's rules know both kinds of slash, and drives.
-            relative = PureWindowsPath(name)
-            if relative.anchor or ".." in relative.parts or "\0" in name:
+            if (plain := name if _PLAIN_NAME.fullmatch(name) else _within_data(name)) is None:
                 raise table.error(line, f"{name!r} is not a file in {sensor}/data. Give the name alone.")
-            parts = relative.parts[1:] if relative.parts[:1] == ("data",) else relative.parts
-            yield Image(sensor, t_ns, functools.partial(self._read_image, PurePosixPath(sensor, "data", *parts)))
+            yield Image(sensor, t_ns, functools.partial(self._read_image, f"{sensor}/data/{plain}"))
 
-    def _read_image(self, relative: PurePosixPath) -> Pixels:
+    def _read_image(self, relative: str) -> Pixels:
         return read_image(self._root / relative)
+
+
+def _within_data(name: str) -> str | None:
+    """An image's path from its camera's `data` folder, or None if it leads elsewhere."""
+    relative = PureWindowsPath(name)  # Windows's rules know both kinds of slash, and drives.
+    if relative.anchor or ".." in relative.parts or "\0" in name:
+        return None
+    return "/".join(relative.parts[1:] if relative.parts[:1] == ("data",) else relative.parts)
 
 
 def _tracks(sensor: str, rows: Rows) -> Iterator[Tracks]:

@@ -1,13 +1,16 @@
 """Image files."""
 
+import contextlib
 import os
 import stat
 from pathlib import Path
 
 import numpy as np
+import simplejpeg
 
 from mimc_vins.errors import InputError, OutputError
 from mimc_vins.formats.files import reading, require_file, writing
+from mimc_vins.formats.png import decode_grey_png
 from mimc_vins.formats.sensors import MOST_PIXELS_A_SIDE
 from mimc_vins.geometry.small import Pixels
 
@@ -38,10 +41,12 @@ def read_image(path: Path, with_alpha: bool = False) -> Pixels:
 
 def decode_image(data: bytes, place: str, with_alpha: bool = False) -> Pixels:
     """As `read_image`, from a file's bytes."""
-    import cv2
-
     if _declared_side(data) > MOST_PIXELS_A_SIDE:
         raise InputError(f"{place}: an image may have at most {MOST_PIXELS_A_SIDE} pixels a side. Is it damaged?")
+    if not with_alpha and (plain := _decode_plain(data)) is not None:
+        return plain
+    import cv2
+
     # The calibration is for the sensor's rows, whichever way up a viewer would show them.
     flags = cv2.IMREAD_UNCHANGED if with_alpha else cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
     try:
@@ -62,6 +67,14 @@ def write_png(path: Path, pixels: Pixels) -> None:
         raise OutputError(f"{path}: a PNG cannot hold {pixels.dtype} pixels. Convert them to uint8 or uint16.")
     with writing(path):
         path.write_bytes(cv2.imencode(".png", pixels)[1].tobytes())
+
+
+def _decode_plain(data: bytes) -> Pixels | None:
+    """The usual sound files, with the same result as OpenCV's but sooner. None for the rest."""
+    if data.startswith(_JPEG):
+        with contextlib.suppress(ValueError, KeyError):
+            return simplejpeg.decode_jpeg(data, "gray", strict=True)[:, :, 0]
+    return decode_grey_png(data)
 
 
 def _declared_side(data: bytes) -> int:
