@@ -4,7 +4,7 @@ import pytest
 from tracking.scenes import affine, exposed, grid, moved, pyramid_of, wall
 
 from mimc_vins.tracking import anchors, klt
-from mimc_vins.tracking.patches import SIZE, workspace
+from mimc_vins.tracking.patches import workspace
 
 
 def rows_of(M, count):
@@ -60,7 +60,7 @@ def test_klt_finds_nothing_in_a_blank_image_or_from_a_wild_guess():
 def test_anchors_recover_place_and_warp():
     M, work, slots = affine(0.3, 1.15, (2.5, 1.25), shear=0.1), workspace(), np.arange(len(grid()))[::-1].copy()
     first, now = pyramid_of(exposed(wall(affine()))), pyramid_of(exposed(wall(M), 0.7, 30, seed=1))
-    pool = np.zeros((len(slots), SIZE), np.float32)
+    pool = anchors.pool(len(slots))
     anchors.cut(first.pixels, first.levels, pool, slots, grid(), work)
     uv, warps = moved(grid(), M) + 0.5, rows_of(affine(0.25, 1.1, shear=0.05), len(slots))
     match = anchors.refine(now.pixels, now.levels, pool, slots, uv, warps, np.ones(len(uv), bool), work)

@@ -4,12 +4,14 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 from tracking.scenes import HEIGHT, WIDTH, affine, camera, exposed, pyramid_of, wall
 
-from mimc_vins.tracking.corners import TILE_SIZE, best_corners, noise_level
+from mimc_vins.jit import kernel
+from mimc_vins.tracking.corners import best_corner, noise_level
 from mimc_vins.tracking.detector import Detector
 from mimc_vins.tracking.images import usable_pixels
 from mimc_vins.tracking.neighbours import borrow_flow, thin_out
 
 NONE = np.empty((0, 2))
+BEST_CORNER = kernel(best_corner)
 
 
 def detect(image, old=NONE, most=80):
@@ -19,10 +21,9 @@ def detect(image, old=NONE, most=80):
 
 @pytest.mark.parametrize("side", [13, 26])
 def test_scores_are_those_of_opencv_fast(side):
-    image, cells = exposed(wall(affine())), np.mgrid[10:280:30, 10:200:30].reshape(2, -1).T.copy()
-    found = np.empty((len(cells), 3))
-    best_corners(image, cells, side, np.zeros(TILE_SIZE, np.uint8), found)
-    for (left, top), (u, v, score) in zip(cells, found, strict=True):
+    image = exposed(wall(affine()))
+    for left, top in np.mgrid[10:280:30, 10:200:30].reshape(2, -1).T:
+        u, v, score = BEST_CORNER(image.ravel(), (0, WIDTH, HEIGHT), left, top, side)
         cell = image[top - 3 : top + side + 3, left - 3 : left + side + 3].copy()
         passing = cv2.FastFeatureDetector_create(int(score) - 1, False).detect(cell)
         assert (u - left + 3, v - top + 3) in [corner.pt for corner in passing]

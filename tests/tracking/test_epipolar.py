@@ -67,8 +67,8 @@ def test_identical_bearings_are_all_kept():
 
 def test_gradients_match_finite_differences():
     rng = np.random.default_rng(0)
-    pairs, motion = np.r_[unit(rng.normal(size=(2, 3))).ravel(), 0.3, 0.002][None], rng.normal(0, 0.1, (3, 3))
-    _, by_t, by_turn, _ = residual(pairs, 0, motion)
+    pair, motion = (*unit(rng.normal(size=(2, 3))), 0.3), rng.normal(0, 0.1, (3, 3))
+    _, by_t, by_turn = residual(*pair, motion)
     nudges = 1e-6 * np.eye(9).reshape(9, 3, 3)
-    numeric = [(residual(pairs, 0, motion + n)[0] - residual(pairs, 0, motion - n)[0]) / 2e-6 for n in nudges]
+    numeric = [(residual(*pair, motion + n)[0] - residual(*pair, motion - n)[0]) / 2e-6 for n in nudges]
     np.testing.assert_allclose(np.r_[by_t, by_turn, 0.3 * np.array(by_turn)], numeric, atol=1e-8)

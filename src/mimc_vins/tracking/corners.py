@@ -4,25 +4,13 @@ import math
 
 import numpy as np
 
-from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, kernel
-from mimc_vins.tracking.patches import (
-    BELL,
-    MARGIN,
-    Bytes,
-    Floats,
-    level_of,
-    make_template,
-    product,
-    sample,
-    structure,
-)
+from mimc_vins.jit import helper, inlined, kernel
+from mimc_vins.lanes import Lanes, at_most, convert, higher, highest, load, lower
+from mimc_vins.tracking.patches import MARGIN, TEMPLATE, Bytes, Floats, Level, make_template, sample, weigh_whole
 
-_STRIDE = 32
-LARGEST_CELL = _STRIDE - 6
-_SCORES = 2 * _STRIDE * _STRIDE  # Where they start in a tile, after its pixels.
-TILE_SIZE = _SCORES + _STRIDE * _STRIDE
-_CENTRE = 3 * _STRIDE + 3
+LARGEST_CELL = 26
+_LANES = 32
+_COLUMNS = np.arange(_LANES, dtype=np.int32)
 _QUANTISATION_NOISE = 0.5
 
 
@@ -45,77 +33,64 @@ def noise_level(grey: Bytes) -> float:
     return max(median / (6 * 0.6745), _QUANTISATION_NOISE)
 
 
-@kernel
-def best_corners(grey: Bytes, cells: Integers, side: int, tile: Bytes, found: Array) -> None:
-    """Fill `found` with the u, v and FAST score of the best pixel in each square cell, given by its top left.
+@helper
+def best_corner(pixels: Bytes, level: Level, left: int, top: int, side: int) -> tuple[int, int, int]:
+    """The u, v and FAST score of the best pixel in a square cell of a pyramid's level.
 
     The score is the largest threshold that the pixel would pass, so no threshold has to be chosen beforehand.
-    `tile` is scratch of TILE_SIZE. Pixels too near the image's border for a patch are left out.
+    Pixels too near the image's border for a patch are left out.
     """
-    height, width = grey.shape
-    for i in range(len(cells)):
-        left, top = max(cells[i, 0], MARGIN), max(cells[i, 1], MARGIN)
-        columns, rows = min(cells[i, 0] + side, width - MARGIN) - left, min(cells[i, 1] + side, height - MARGIN) - top
-        for row in range(rows + 6):
-            if left - 3 + _STRIDE <= width:  # A fixed length is one move.
-                for k in range(_STRIDE):
-                    tile[np.uint64(row * _STRIDE + k)] = grey[np.uint64(top - 3 + row), np.uint64(left - 3 + k)]
-            else:
-                for k in range(columns + 6):
-                    tile[np.uint64(row * _STRIDE + k)] = grey[np.uint64(top - 3 + row), np.uint64(left - 3 + k)]
-        _score_tile(tile)
-        best = np.uint32(0)  # The score, then the place, in one number.
-        for at in range(LARGEST_CELL * _STRIDE):
-            inside = (np.int32(at % _STRIDE) < np.int32(columns)) & (np.int32(at) < np.int32(rows * _STRIDE))
-            best = max(best, np.uint32((tile[_SCORES + at] * _SCORES + at) * inside))
-        found[i, 0], found[i, 1] = left + best % _STRIDE, top + best % _SCORES // _STRIDE
-        found[i, 2] = best // _SCORES
+    start, width, height = level
+    right, bottom = min(left + side, width - MARGIN), min(top + side, height - MARGIN)
+    left, top, columns = max(left, MARGIN), max(top, MARGIN), load(_COLUMNS, 0, _LANES)
+    best = convert(columns & 0, np.uint16)  # The score, then the row, in one number.
+    for row in range(bottom - top):
+        best = higher(best, convert(_scores(pixels, start + (top + row) * width + left, width), np.uint16) << 8 | row)
+    found = highest((convert(best, np.int32) << 8 | columns) * at_most(columns, right - left - 1))
+    return left + (found & 255), top + (found >> 8 & 255), found >> 16
+
+
+@inlined
+def _scores(pixels: Bytes, at: int, width: int) -> Lanes:
+    """For a run of pixels, by how much nine ring pixels in a row are all brighter, or all darker, than the centre."""
+    a, b = load(pixels, at - 3 * width, _LANES), load(pixels, at - 3 * width + 1, _LANES)
+    c, d = load(pixels, at - 2 * width + 2, _LANES), load(pixels, at - width + 3, _LANES)
+    e, f = load(pixels, at + 3, _LANES), load(pixels, at + width + 3, _LANES)
+    g, h = load(pixels, at + 2 * width + 2, _LANES), load(pixels, at + 3 * width + 1, _LANES)
+    j, k = load(pixels, at + 3 * width, _LANES), load(pixels, at + 3 * width - 1, _LANES)
+    m, n = load(pixels, at + 2 * width - 2, _LANES), load(pixels, at + width - 3, _LANES)
+    p, q = load(pixels, at - 3, _LANES), load(pixels, at - width - 3, _LANES)
+    r, s = load(pixels, at - 2 * width - 2, _LANES), load(pixels, at - 3 * width - 1, _LANES)
+    centre = load(pixels, at, _LANES)
+    bounds = _widen((centre, centre), a, (b, c, d, e, f, g, h, j), k)
+    bounds = _widen(bounds, c, (d, e, f, g, h, j, k, m), n)
+    bounds = _widen(bounds, e, (f, g, h, j, k, m, n, p), q)
+    bounds = _widen(bounds, g, (h, j, k, m, n, p, q, r), s)
+    bounds = _widen(bounds, j, (k, m, n, p, q, r, s, a), b)
+    bounds = _widen(bounds, m, (n, p, q, r, s, a, b, c), d)
+    bounds = _widen(bounds, p, (q, r, s, a, b, c, d, e), f)
+    bounds = _widen(bounds, r, (s, a, b, c, d, e, f, g), h)
+    return higher(bounds[0] - centre, centre - bounds[1])
+
+
+@inlined
+def _widen(bounds: tuple[Lanes, Lanes], first: Lanes, inner: tuple[Lanes, ...], last: Lanes) -> tuple[Lanes, Lanes]:
+    """The brightest floor and the darkest ceiling of any arc, after two more arcs that share eight pixels.
+
+    They are paired up so that neighbouring arcs have most of the work in common.
+    """
+    a, b, c, d, e, f, g, h = inner
+    floor = lower(lower(lower(a, b), lower(c, d)), lower(lower(e, f), lower(g, h)))
+    ceiling = higher(higher(higher(a, b), higher(c, d)), higher(higher(e, f), higher(g, h)))
+    return higher(bounds[0], lower(floor, higher(first, last))), lower(bounds[1], higher(ceiling, lower(first, last)))
 
 
 @helper
-def _score_tile(tile: Bytes) -> None:
-    """By how much nine ring pixels in a row are all brighter, or all darker, than the centre.
-
-    It is written out without branches or inner loops, so that one instruction serves a whole row of the tile.
-    """
-    for i in range(_CENTRE, _CENTRE + LARGEST_CELL * _STRIDE):
-        a, b = tile[i - 3 * _STRIDE], tile[i - 3 * _STRIDE + 1]
-        c, d = tile[i - 2 * _STRIDE + 2], tile[i - _STRIDE + 3]
-        e, f = tile[i + 3], tile[i + _STRIDE + 3]
-        g, h = tile[i + 2 * _STRIDE + 2], tile[i + 3 * _STRIDE + 1]
-        j, k = tile[i + 3 * _STRIDE], tile[i + 3 * _STRIDE - 1]
-        m, n = tile[i + 2 * _STRIDE - 2], tile[i + _STRIDE - 3]
-        p, q = tile[i - 3], tile[i - _STRIDE - 3]
-        r, s = tile[i - 2 * _STRIDE - 2], tile[i - 3 * _STRIDE - 1]
-        bounds = (tile[i], tile[i])
-        bounds = _widen(bounds, a, (b, c, d, e, f, g, h, j), k)
-        bounds = _widen(bounds, c, (d, e, f, g, h, j, k, m), n)
-        bounds = _widen(bounds, e, (f, g, h, j, k, m, n, p), q)
-        bounds = _widen(bounds, g, (h, j, k, m, n, p, q, r), s)
-        bounds = _widen(bounds, j, (k, m, n, p, q, r, s, a), b)
-        bounds = _widen(bounds, m, (n, p, q, r, s, a, b, c), d)
-        bounds = _widen(bounds, p, (q, r, s, a, b, c, d, e), f)
-        bounds = _widen(bounds, r, (s, a, b, c, d, e, f, g), h)
-        tile[_SCORES - _CENTRE + i] = max(np.uint8(bounds[0] - tile[i]), np.uint8(tile[i] - bounds[1]))
-
-
-@helper
-def _widen(bounds: tuple[int, int], first: int, inner: tuple[int, ...], last: int) -> tuple[int, int]:
-    """The brightest floor and the darkest ceiling of any arc, after two more arcs that share eight pixels."""
-    return max(bounds[0], min(min(inner), max(first, last))), min(bounds[1], max(max(inner), min(first, last)))
-
-
-@helper
-def measure_texture(pixels: Bytes, levels: Integers, uv: Array, texture: Array, work: Floats) -> None:
-    """Fill `texture`, (n, 3), for the patches around some points.
-
-    It is the root-mean-square gradient in the weakest and in the strongest direction, then the standard deviation.
-    """
-    root_area = math.sqrt(product(work, BELL, BELL))
-    for i in range(len(uv)):
-        sample(pixels, level_of(levels, 0), uv[i, 0], uv[i, 1], work)
-        contrast = make_template(work, 2) / root_area
-        xx, xy, yy = structure(work)
-        mean, spread = 0.5 * (xx + yy), math.sqrt(0.25 * (xx - yy) * (xx - yy) + xy * xy)
-        texture[i, 0] = contrast * math.sqrt(max(mean - spread, 0.0))
-        texture[i, 1], texture[i, 2] = contrast * math.sqrt(mean + spread), contrast
+def measure_texture(pixels: Bytes, level: Level, u: float, v: float, work: Floats) -> tuple[float, float, float]:
+    """A patch's root-mean-square gradient in the weakest and in the strongest direction, and its standard deviation."""
+    sample(pixels, level, u, v, 1, work, TEMPLATE)
+    weigh_whole(work)
+    template = make_template(work)
+    contrast, (xx, xy, yy) = template.length / math.sqrt(template.area), template.structure
+    mean, spread = 0.5 * (xx + yy), math.sqrt(0.25 * (xx - yy) * (xx - yy) + xy * xy)
+    return contrast * math.sqrt(max(mean - spread, 0.0)), contrast * math.sqrt(mean + spread), contrast

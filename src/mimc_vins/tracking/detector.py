@@ -6,8 +6,8 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import kernel, long_kernel
-from mimc_vins.tracking.corners import LARGEST_CELL, TILE_SIZE, best_corners, measure_texture
-from mimc_vins.tracking.patches import Bytes, Flags, Floats, workspace
+from mimc_vins.tracking.corners import LARGEST_CELL, best_corner, measure_texture
+from mimc_vins.tracking.patches import Bytes, Flags, Floats, level_of, workspace
 from mimc_vins.tracking.pyramid import Pyramid
 
 # In standard deviations of the raw noise. Smoothed, that noise alone has a gradient of 0.18 and a contrast of 0.38.
@@ -26,14 +26,13 @@ class Detector:
         self._side = min(round(self.spacing_px), LARGEST_CELL)
         rows, columns = (np.arange(0, length, self._side) for length in usable.shape)
         self._searchable = np.logical_or.reduceat(np.logical_or.reduceat(usable, rows, 0), columns, 1)
-        self._tile, self._work = np.zeros(TILE_SIZE, np.uint8), workspace()
+        self._work = workspace()
 
     def detect(self, pyramid: Pyramid, uv_old: Array, noise: float, wanted: int) -> Array:
         """The places of the features to add to those at `uv_old`. `noise` is the raw image's, in grey levels."""
         vacant = self._searchable.copy()
         _occupy(vacant, uv_old, self._side, 0.8 * self.spacing_px / self._side)
-        image = (pyramid.images[0], pyramid.pixels, pyramid.levels)
-        ranked = _candidates(*image, vacant, self._side, self._usable, noise, self._tile, self._work)
+        ranked = _candidates(pyramid.pixels, pyramid.levels, vacant, self._side, self._usable, noise, self._work)
         return ranked[self.spread(uv_old, ranked, wanted)]
 
     def spread(self, uv_old: Array, uv_ranked: Array, wanted: int, spacings: float = 1.0) -> Flags:
@@ -54,30 +53,20 @@ def _occupy(vacant: Flags, uv: Array, side: int, radius: float) -> None:
 
 @long_kernel
 def _candidates(
-    grey: Bytes,
-    pixels: Bytes,
-    levels: Integers,
-    vacant: Flags,
-    side: int,
-    usable: Flags,
-    noise: float,
-    tile: Bytes,
-    work: Floats,
+    pixels: Bytes, levels: Integers, vacant: Flags, side: int, usable: Flags, noise: float, work: Floats
 ) -> Array:
     """The best corner of each vacant cell, if it is sound, by falling weakest gradient."""
-    cell, found, texture = np.empty((1, 2), np.int64), np.empty((1, 3)), np.empty((1, 3))
-    uv, strengths, count = np.empty((vacant.size, 2)), np.empty(vacant.size), 0
+    uv, strengths, count, level = np.empty((vacant.size, 2)), np.empty(vacant.size), 0, level_of(levels, 0)
     for row in range(vacant.shape[0]):
         for column in range(vacant.shape[1]):
             if not vacant[row, column]:
                 continue
-            cell[0, 0], cell[0, 1] = column * side, row * side
-            best_corners(grey, cell, side, tile, found)
-            if found[0, 2] > _LEAST_SCORE * noise and usable[int(found[0, 1]), int(found[0, 0])]:
-                uv[count, 0], uv[count, 1] = found[0, 0], found[0, 1]
-                measure_texture(pixels, levels, found, texture, work)
-                strengths[count], least = texture[0, 0], max(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * texture[0, 1])
-                count += texture[0, 0] > least and texture[0, 2] > _LEAST_CONTRAST * noise
+            u, v, score = best_corner(pixels, level, column * side, row * side, side)
+            if score > _LEAST_SCORE * noise and usable[v, u]:
+                weakest, strongest, contrast = measure_texture(pixels, level, float(u), float(v), work)
+                uv[count, 0], uv[count, 1], strengths[count] = u, v, weakest
+                least = max(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)
+                count += weakest > least and contrast > _LEAST_CONTRAST * noise
     ranked = np.empty((count, 2))
     for i in range(count):
         rank = 0

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mimc_vins.geometry.small import ZERO, Array, Integers, Vec3, add, cross, dot, norm, put_vec, step, sub, unit, vec
+from mimc_vins.geometry.small import ZERO, Array, Vec3, add, cross, dot, norm, step, sub, unit, vec
 from mimc_vins.jit import helper, inlined, kernel
+from mimc_vins.lanes import Lanes, at_most, higher, load, root, store, total
 from mimc_vins.tracking.patches import Flags
 from mimc_vins.tracking.solving import solve
 
@@ -24,6 +25,10 @@ _UNKNOWNS = 9  # t keeps three, and a prior holds its length.
 _TOLERANCE_PX = 1.0
 _TOLERANCE_OF_FLOW = 0.02  # Lens errors and a rolling shutter's other effects grow with the flow.
 _TURN_SIGMA, _SKEW_SIGMA = 0.1, 0.01  # radians
+# A table of pairs has a column for each: a, b, the height in the image, and the inverse of the tolerance. Zeros fill it
+# up to whole vectors.
+_B, _HEIGHT, _WEIGHT, _FIELDS = 3, 6, 7, 8
+_LANES = 8
 
 
 def draws(rng: np.random.Generator) -> Iterator[Array]:
@@ -47,19 +52,22 @@ def keep_consistent(
 
 @kernel
 def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, drawn: Array, kept: Flags) -> None:
-    pairs, places, count = np.empty((len(now), 8)), np.empty(len(now), np.int64), 0
+    places, count = np.empty(len(now), np.int64), 0
     for i in range(len(now)):
-        a, b = vec(before[i], 0), vec(now[i], 0)
-        kept[i] = kept[i] and math.isfinite(a[0] + b[0])
-        put_vec(pairs[count], 0, (dot(vec(R[0], 0), a), dot(vec(R[1], 0), a), dot(vec(R[2], 0), a)))
-        put_vec(pairs[count], 3, b)
-        pairs[count, 6], pairs[count, 7] = rows[i], _TOLERANCE_PX / focal_px + _TOLERANCE_OF_FLOW * norm(sub(b, a))
+        kept[i] = kept[i] and math.isfinite(before[i, 0] + now[i, 0])
         places[count] = i
         count += kept[i]
     if count < FEWEST:
         return
-    errors = np.empty(count)
-    _search(pairs[:count], drawn, errors)
+    pairs = np.zeros((_FIELDS, -(-count // _LANES) * _LANES))
+    for n in range(count):
+        a, b = vec(before[places[n]], 0), vec(now[places[n]], 0)
+        for k in range(3):
+            pairs[k, n], pairs[_B + k, n] = dot(vec(R[k], 0), a), b[k]
+        pairs[_HEIGHT, n] = rows[places[n]]
+        pairs[_WEIGHT, n] = 1.0 / (_TOLERANCE_PX / focal_px + _TOLERANCE_OF_FLOW * norm(sub(b, a)))
+    errors = np.empty(pairs.shape[1])
+    _search(pairs, count, drawn, errors)
     for i in range(count):
         # If most features miss, the fault is the model's or the images', so the tolerance widens to four medians.
         near = 0
@@ -75,89 +83,97 @@ def _best_rotation(before: Array, now: Array) -> Array:
 
 
 @helper
-def _search(pairs: Array, drawn: Array, errors: Array) -> None:
+def _search(pairs: Array, count: int, drawn: Array, errors: Array) -> None:
     """RANSAC. Two pairs give t under the gyro's rotation, and the whole sample then mends that rotation."""
-    system = np.empty((_UNKNOWNS + 1, _UNKNOWNS + 1))
+    system, slopes = np.empty((_UNKNOWNS, _UNKNOWNS + 1)), np.empty((_UNKNOWNS + 1) * pairs.shape[1])
     best, lowest, needed = ((0.0, 0.0, 1.0), ZERO, ZERO), math.inf, float(_TRIALS)
-    lowest_rough, everyone, chosen = math.inf, np.arange(len(pairs)), np.empty(_SAMPLE, np.int64)
+    lowest_rough, sample = math.inf, np.zeros((_FIELDS, _LANES))
     for trial in range(len(drawn)):
         if trial >= needed:
             break
         for k in range(_SAMPLE):
-            chosen[k] = int(drawn[trial, k] * len(pairs))
-        t = cross(_normal(pairs, chosen[0]), _normal(pairs, chosen[1]))
-        motion = (unit(add(t, (0.0, 0.0, 1e-15))), ZERO, ZERO)
+            for field in range(_FIELDS):
+                sample[field, k] = pairs[field, int(drawn[trial, k] * count)]
+        motion = (unit(add(cross(_normal(sample, 0), _normal(sample, 1)), (0.0, 0.0, 1e-15))), ZERO, ZERO)
         for _step in range(3):
-            motion = _improve(pairs, chosen, motion, 0.0, system)
+            motion = _improve(sample, motion, 0.0, system, slopes)
         cost, _ = _judge(pairs, motion, errors)
         if cost > _PROMISING * lowest_rough:
             continue
         # With little parallax a sample's fit is rough, and only polishing shows which one is right.
         lowest_rough = min(cost, lowest_rough)
         for iteration in range(3):
-            motion = _improve(pairs, everyone, motion, 1.0 + iteration, system)
-        cost, share = _judge(pairs, motion, errors)
+            motion = _improve(pairs, motion, 1.0 + iteration, system, slopes)
+        cost, outliers = _judge(pairs, motion, errors)
         if cost < lowest:
-            best, lowest = motion, cost
-            needed = _TRIALS_PER_OUTLIER_SHARE * (1.0 - share)
+            best, lowest, needed = motion, cost, _TRIALS_PER_OUTLIER_SHARE * outliers / count
     _judge(pairs, best, errors)
 
 
 @helper
 def _normal(pairs: Array, i: int) -> Vec3:
-    return cross((pairs[i, 0], pairs[i, 1], pairs[i, 2]), (pairs[i, 3], pairs[i, 4], pairs[i, 5]))
+    return cross((pairs[0, i], pairs[1, i], pairs[2, i]), (pairs[_B, i], pairs[_B + 1, i], pairs[_B + 2, i]))
 
 
 @inlined
-def residual(pairs: Array, i: int, motion: Motion) -> tuple[float, Vec3, Vec3, float]:
-    """A pair's triple product, its gradients by t and by the turn, and the factor that takes it to tolerances.
-
-    A row of `pairs` is a, b, the height in the image and the tolerance. The turn is applied to first order.
-    """
+def residual(a: Vec3, b: Vec3, height: float, motion: Motion) -> tuple[float, Vec3, Vec3]:
+    """A pair's triple product, and its gradients by t and by the turn, which is applied to first order."""
     t, turn, skew = motion
-    a, b = (pairs[i, 0], pairs[i, 1], pairs[i, 2]), (pairs[i, 3], pairs[i, 4], pairs[i, 5])
-    normal = cross(add(a, cross(step(turn, skew, pairs[i, 6]), a)), b)
-    across = cross(b, t)
-    return dot(t, normal), normal, cross(a, across), 1.0 / (pairs[i, 7] * (norm(across) + 0.01))
+    normal = cross(add(a, cross(step(turn, skew, height), a)), b)
+    return dot(t, normal), normal, cross(a, cross(b, t))
+
+
+@inlined
+def _field(pairs: Array, field: int, first: int) -> Lanes:
+    return load(pairs, field * pairs.shape[1] + first, _LANES)
+
+
+@inlined
+def _residuals(pairs: Array, first: int, motion: Motion) -> tuple[Lanes, Vec3, Vec3, Lanes]:
+    """The `residual` of a vector of pairs, and the factors that take them to tolerances."""
+    a = (_field(pairs, 0, first), _field(pairs, 1, first), _field(pairs, 2, first))
+    b = (_field(pairs, _B, first), _field(pairs, _B + 1, first), _field(pairs, _B + 2, first))
+    (value, by_t, by_turn), across = residual(a, b, _field(pairs, _HEIGHT, first), motion), cross(b, motion[0])
+    return value, by_t, by_turn, _field(pairs, _WEIGHT, first) / (root(dot(across, across)) + 0.01)
 
 
 @helper
 def _judge(pairs: Array, motion: Motion, errors: Array) -> tuple[float, float]:
-    """Fill in the errors, in tolerances. Returns a bounded cost and the share of inliers."""
-    cost = inliers = 0.0
-    for i in range(len(pairs)):
-        value, _, _, factor = residual(pairs, i, motion)
-        errors[i] = abs(value * factor)
-        cost += errors[i] / (1.0 + errors[i])
-        inliers += errors[i] < 1.0
-    return cost, inliers / len(pairs)
+    """Fill in the errors, in tolerances. Returns a bounded cost and the number of outliers."""
+    cost = outliers = _field(pairs, _WEIGHT, 0) * 0.0
+    for first in range(0, pairs.shape[1], _LANES):
+        value, _, _, factor = _residuals(pairs, first, motion)
+        error = higher(value, 0.0 - value) * factor
+        store(errors, first, error)
+        cost, outliers = cost + error / (1.0 + error), outliers + at_most(1.0, error)
+    return total(cost), total(outliers)
 
 
 @helper
-def _improve(pairs: Array, chosen: Integers, motion: Motion, distrust: float, system: Array) -> Motion:
-    """One Gauss-Newton step on the chosen pairs. With distrust, those with large errors count less."""
-    t, turn, skew = motion
-    slopes = _UNKNOWNS  # The spare row of `system`.
-    for j in range(_UNKNOWNS):
-        for k in range(_UNKNOWNS + 1):
-            system[j, k] = 0.0
-    for j in range(3):
-        for k in range(3):
-            system[j, k] = 1e6 * t[j] * t[k]
-        system[j, j] += 0.01  # At rest, nothing else fixes t.
-        system[3 + j, 3 + j], system[3 + j, _UNKNOWNS] = 1.0 / _TURN_SIGMA**2, -turn[j] / _TURN_SIGMA**2
-        system[6 + j, 6 + j], system[6 + j, _UNKNOWNS] = 1.0 / _SKEW_SIGMA**2, -skew[j] / _SKEW_SIGMA**2
-    for n in range(len(chosen)):
-        i = chosen[n]
-        value, by_t, by_turn, factor = residual(pairs, i, motion)
-        factor /= 1.0 + distrust * 0.25 * value * value * factor * factor
+def _improve(pairs: Array, motion: Motion, distrust: float, system: Array, slopes: Array) -> Motion:
+    """One Gauss-Newton step. With distrust, the pairs with large errors count less. `slopes` is scratch."""
+    (t, turn, skew), width = motion, pairs.shape[1]
+    for first in range(0, width, _LANES):
+        value, by_t, by_turn, factor = _residuals(pairs, first, motion)
+        factor = factor / (1.0 + distrust * 0.25 * value * value * factor * factor)
         for j in range(3):
-            system[slopes, j], system[slopes, 3 + j] = factor * by_t[j], factor * by_turn[j]
-            system[slopes, 6 + j] = factor * by_turn[j] * pairs[i, 6]
-        system[slopes, _UNKNOWNS] = -factor * value
-        for j in range(_UNKNOWNS):
-            for k in range(j, _UNKNOWNS + 1):
-                system[j, k] += system[slopes, j] * system[slopes, k]
+            store(slopes, j * width + first, factor * by_t[j])
+            store(slopes, (3 + j) * width + first, factor * by_turn[j])
+            store(slopes, (6 + j) * width + first, factor * by_turn[j] * _field(pairs, _HEIGHT, first))
+        store(slopes, _UNKNOWNS * width + first, 0.0 - factor * value)
+    for j in range(_UNKNOWNS):
+        for k in range(j, _UNKNOWNS + 1):
+            sums = load(slopes, j * width, _LANES) * load(slopes, k * width, _LANES)
+            for first in range(_LANES, width, _LANES):
+                sums += load(slopes, j * width + first, _LANES) * load(slopes, k * width + first, _LANES)
+            system[j, k] = total(sums)
+    for j in range(3):
+        for k in range(j, 3):
+            system[j, k] += 1e6 * t[j] * t[k]
+        system[j, j] += 0.01  # At rest, nothing else fixes t.
+        for row, sigma, own in ((3 + j, _TURN_SIGMA, turn[j]), (6 + j, _SKEW_SIGMA, skew[j])):
+            system[row, row] += 1.0 / sigma**2
+            system[row, _UNKNOWNS] -= own / sigma**2
     solve(system, _UNKNOWNS)
     return unit(add(t, _solved(system, 0))), add(turn, _solved(system, 3)), add(skew, _solved(system, 6))
 

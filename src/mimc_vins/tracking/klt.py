@@ -1,31 +1,26 @@
 """Pyramidal inverse-compositional Lucas-Kanade tracking from one image to the next, blind to gain and offset."""
 
-import numpy as np
-
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, long_kernel
+from mimc_vins.jit import inlined, long_kernel
+from mimc_vins.lanes import Lanes, at_most, load, store
 from mimc_vins.tracking.patches import (
     BELL,
+    COLUMN_WEIGHTS,
+    OFFSETS,
     RADIUS,
-    ROW,
+    ROW_WEIGHTS,
     SEEN,
-    SLOPES,
-    SPAN,
+    SIDE,
     TEMPLATE,
-    WEIGHTS,
     Bytes,
     Flags,
     Floats,
     Level,
-    X,
-    Y,
+    compare,
     level_of,
     make_template,
-    observe,
-    products,
     sample,
     sample_warped,
-    structure,
 )
 
 _ITERATIONS = 10
@@ -63,11 +58,11 @@ def follow(
             source, level, shrink = level_of(levels_before, k), level_of(levels, k), 1.0 / (1 << k)
             x, y = uv_before[i, 0] * shrink, uv_before[i, 1] * shrink
             if upright:
-                sample(before, source, x, y, work)
+                sample(before, source, x, y, 1, work, TEMPLATE)
             else:
-                sample_warped(before, source, x, y, (d / area, -b / area, -c / area, a / area), work)
-            _weigh_overlap(source, x, y, level, u * shrink, v * shrink, work)
-            make_template(work, 2)
+                sample_warped(before, source, x, y, (d / area, -b / area, -c / area, a / area), 1, work, TEMPLATE)
+            store(work, COLUMN_WEIGHTS, _weights_inside(x, source[1], u * shrink, level[1]))
+            store(work, ROW_WEIGHTS, _weights_inside(y, source[2], v * shrink, level[2]))
             enough_px = _COARSE_STEP_PX if k else _FINE_STEP_PX
             x, y, correlation = _align(now, level, u * shrink, v * shrink, enough_px, work)
             # A coarse patch may span other objects or no texture. Then the finer levels do better without it.
@@ -75,35 +70,29 @@ def follow(
                 u, v = x / shrink, y / shrink
         if correlation > max(correlations[i], _LEAST_COARSE_CORRELATION):
             uv[i, 0], uv[i, 1], correlations[i] = u, v, correlation
-    for j in range(SPAN):
-        work[WEIGHTS + j] = work[BELL + j]
 
 
-@helper
-def _weigh_overlap(source: Level, x: float, y: float, level: Level, u: float, v: float, work: Floats) -> None:
-    """Give weight only to the part of the patch that lies inside both images."""
-    left, right = np.float32(-min(x, u)), np.float32(min(source[1] - x, level[1] - u) - 1)
-    top, bottom = np.float32(-min(y, v)), np.float32(min(source[2] - y, level[2] - v) - 1)
-    for i in range(SPAN):
-        inside = (work[X + i] >= left) & (work[X + i] <= right) & (work[Y + i] >= top) & (work[Y + i] <= bottom)
-        work[WEIGHTS + i] = work[BELL + i] * np.float32(inside)
+@inlined
+def _weights_inside(before: float, length_before: int, now: float, length: int) -> Lanes:
+    """Along one axis, weight for only the part of the patch that lies inside both images."""
+    offsets, last = load(OFFSETS, 0, SIDE), min(length_before - before, length - now) - 1.0
+    return load(BELL, 0, SIDE) * at_most(-min(before, now), offsets) * at_most(offsets, last)
 
 
-@helper
+@inlined
 def _align(
     pixels: Bytes, level: Level, u: float, v: float, enough_px: float, work: Floats
 ) -> tuple[float, float, float]:
     """Gauss-Newton steps from (u, v) to the template's best place. Returns that and the correlation."""
-    xx, xy, yy = structure(work)
+    template = make_template(work)
+    xx, xy, yy = template.structure
     damping = 0.005 * (xx + yy) + 1e-9  # Keeps a patch on an edge from sliding along it.
     xx, yy = xx + damping, yy + damping
     determinant = xx * yy - xy * xy
     last_du = last_dv = correlation = 0.0
     for _ in range(_ITERATIONS):
-        sample(pixels, level, u, v, work)
-        _, length = observe(work)
-        correlation, bx, by = products(work, SEEN, (TEMPLATE, SLOPES, SLOPES + ROW))
-        correlation, bx, by = correlation / length, bx / length, by / length
+        sample(pixels, level, u, v, 0, work, SEEN)
+        correlation, bx, by = compare(template, work)
         du, dv = (xy * by - yy * bx) / determinant, (xy * bx - xx * by) / determinant
         if du * last_du + dv * last_dv < 0.0:  # Central differences understate fine texture, so steps overshoot.
             du, dv = 0.6 * du, 0.6 * dv

@@ -1,17 +1,18 @@
-"""Square patches as flat float32 vectors, so that all work on them is a long loop that vectorises.
+"""Square patches of float32, in which each row is one vector of lanes.
 
-A patch has a rim, for gradients and interpolation, in which the weights are zero. The vectors lie at fixed places in
-one scratch array, `work`, so that nothing is allocated and the compiler can see that they do not overlap. Unsigned
-indices spare the test for a negative one, which would stop the vectoriser.
+A patch has a rim, for its gradients, that has no weight. The weights are a row's times a column's. Patches are compared
+at zero mean and unit length, so that gain and offset cancel, but are stored as sampled: the sums are corrected instead.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.geometry.small import Integers
 from mimc_vins.jit import helper, inlined, kernel
+from mimc_vins.lanes import Lanes, convert, gather_pairs, higher, load, lower, store, total
 
 Bytes = NDArray[np.uint8]
 Floats = NDArray[np.float32]
@@ -21,25 +22,38 @@ Warp = tuple[float, float, float, float]  # a 2x2 matrix, row by row
 
 RADIUS = 6
 MARGIN = RADIUS + 2  # From a feature to anything that its patch must not touch.
-SIDE = 2 * RADIUS + 4  # 16 floats fill whole vector registers.
-SIZE = SIDE * SIDE
-FIRST = SIDE + 1  # Where the weighted part of a sample begins,
-SPAN = (2 * RADIUS + 1) * SIDE  # and its length.
-ROW = SIZE + 2 * SIDE
+SIDE = 2 * RADIUS + 4  # lanes, of which the last is spare
+ROWS = SIDE - 1
+SIZE = ROWS * SIDE
+_MIDDLE = (RADIUS + 1) * (SIDE + 1)
 
-# The places in `work`. Six rows from SLOPES hold the template's derivatives: by shift, then by the warp's entries.
-X, Y, BELL, WEIGHTS, WINDOW, PACKED, SAMPLE, TEMPLATE, SEEN, SLOPES = range(0, 10 * ROW, ROW)
+OFFSETS = np.arange(SIDE, dtype=np.float32) - (RADIUS + 1)
+# The middle counts most: it is least changed by perspective, and likeliest to lie on the feature's own surface.
+BELL = (np.exp(-(OFFSETS**2) / (2 * RADIUS**2)) * (np.abs(OFFSETS) <= RADIUS)).astype(np.float32)
+
+# The places in the scratch array, `work`.
+TEMPLATE, SEEN, ROW_WEIGHTS, COLUMN_WEIGHTS, _END = 0, SIZE, 2 * SIZE, 2 * SIZE + SIDE, 2 * SIZE + 2 * SIDE
+
+
+class Template(NamedTuple):
+    """A patch's weighted area, mean and length about that mean.
+
+    For its slopes by u and v, over that length: `levels` are their sums, `gains` their products with the normalised
+    patch, and `structure` the xx, xy and yy of the normalised patch's own slopes.
+    """
+
+    area: float
+    mean: float
+    length: float
+    levels: tuple[float, float]
+    gains: tuple[float, float]
+    structure: tuple[float, float, float]
 
 
 def workspace() -> Floats:
-    """The scratch array, with each element's offset from the patch's centre and the root of its weight filled in."""
-    memory = np.zeros(SLOPES + 6 * ROW + 16, np.float32)
-    work = memory[-memory.ctypes.data % 64 // 4 :]  # A fixed alignment also fixes the order of sums.
-    y, x = np.array(np.divmod(np.arange(ROW), SIDE)) - RADIUS
-    # The middle counts most: it is least changed by perspective, and likeliest to lie on the feature's own surface.
-    bell = np.exp(-(x * x + y * y) / (4 * RADIUS**2)) * (np.maximum(x, y) <= RADIUS)
-    work[X:WINDOW] = np.concatenate([x, y, bell, bell])
-    return work
+    """The scratch array, aligned with the cache's lines."""
+    memory = np.zeros(_END + 16, np.float32)
+    return memory[-memory.ctypes.data % 64 // 4 :]
 
 
 @helper
@@ -48,120 +62,133 @@ def level_of(levels: Integers, k: int) -> Level:
 
 
 @kernel  # A helper would be compiled twice: for kernels, and for other helpers.
-def sample(pixels: Bytes, level: Level, u: float, v: float, work: Floats) -> None:
-    """Interpolate the upright patch around (u, v) into SAMPLE. The image's edge repeats outwards."""
+def sample_warped(pixels: Bytes, level: Level, u: float, v: float, warp: Warp, rim: int, work: Floats, at: int) -> None:
+    """Interpolate the patch whose offset x lies at (u, v) + warp x. The image's edge repeats outwards.
+
+    The top and bottom rows are left out if `rim` is 0 rather than 1.
+    """
     start, width, height = level
-    left, top = math.floor(u) - RADIUS - 1, math.floor(v) - RADIUS - 1
-    for row in range(SIDE):
-        line = start + min(max(top + row, 0), height - 1) * width
-        if 0 <= left <= width - SIDE:
-            for k in range(SIDE):
-                work[WINDOW + row * SIDE + k] = pixels[np.uint64(line + left + k)]
-        else:
-            for k in range(SIDE):
-                work[WINDOW + row * SIDE + k] = pixels[np.uint64(line + min(max(left + k, 0), width - 1))]
-    a, b = np.float32(u - math.floor(u)), np.float32(v - math.floor(v))
-    for i in range(WINDOW, WINDOW + SIZE):
-        upper = work[i] + a * (work[i + 1] - work[i])
-        lower = work[i + SIDE] + a * (work[i + SIDE + 1] - work[i + SIDE])
-        work[SAMPLE - WINDOW + i] = upper + b * (lower - upper)
+    top_x, top_y = load(OFFSETS, 0, SIDE) * warp[0] + u, load(OFFSETS, 0, SIDE) * warp[2] + v
+    for row in range(1 - rim, ROWS - 1 + rim):
+        x = lower(higher(top_x + warp[1] * OFFSETS[row], 0.0), width - 1.01)
+        y = lower(higher(top_y + warp[3] * OFFSETS[row], 0.0), height - 1.01)
+        left, top = convert(x, np.int32), convert(y, np.int32)
+        places, across = top * width + left + start, x - convert(left, np.float32)
+        upper = _between(gather_pairs(pixels, places), across)
+        under = _between(gather_pairs(pixels[width:], places), across)
+        store(work, at + row * SIDE, upper + (y - convert(top, np.float32)) * (under - upper))
+
+
+@inlined
+def _between(pairs: Lanes, share: Lanes) -> Lanes:
+    first = convert(pairs & 255, np.float32)
+    return first + share * (convert(pairs >> 8, np.float32) - first)
 
 
 @kernel
-def sample_warped(pixels: Bytes, level: Level, u: float, v: float, warp: Warp, work: Floats) -> None:
-    """Interpolate into SAMPLE the patch whose offset x lies at (u, v) + warp x. Overwrites SEEN."""
+def sample(pixels: Bytes, level: Level, u: float, v: float, rim: int, work: Floats, at: int) -> None:
+    """`sample_warped` for an upright patch."""
     start, width, height = level
-    a, b, c, d = np.float32(warp[0]), np.float32(warp[1]), np.float32(warp[2]), np.float32(warp[3])
-    right, bottom, zero = np.float32(width - 1.01), np.float32(height - 1.01), np.float32(0.0)
-    left, top = np.float32(u - a - b), np.float32(v - c - d)  # X and Y do not count the rim.
-    for i in range(SIZE):
-        x, y = left + a * work[X + i] + b * work[Y + i], top + c * work[X + i] + d * work[Y + i]
-        x, y = min(right, max(zero, x)), min(bottom, max(zero, y))
-        column, row = np.int32(x), np.int32(y)
-        work[SAMPLE + i], work[SEEN + i] = x - np.float32(column), y - np.float32(row)
-        work[PACKED + i] = np.uint32(start + row * width + column).view(np.float32)
-    # Only this loop cannot be vectorised, so it does no more than fetch four bytes into the bits of one element.
-    for i in range(PACKED, PACKED + SIZE - SIDE):
-        at = np.float32(work[i]).view(np.uint32)
-        upper = np.uint32(pixels[at]) | np.uint32(pixels[at + 1]) << 8
-        lower = np.uint32(pixels[np.uint64(at + width)]) | np.uint32(pixels[np.uint64(at + width + 1)]) << 8
-        work[i] = np.uint32(upper | lower << 16).view(np.float32)
-    for i in range(SIZE):
-        four = np.float32(work[PACKED + i]).view(np.uint32)
-        p, q = np.float32(np.uint8(four & 255)), np.float32(np.uint8(four >> 8 & 255))
-        r, s = np.float32(np.uint8(four >> 16 & 255)), np.float32(np.uint8(four >> 24))
-        p, r = p + work[SAMPLE + i] * (q - p), r + work[SAMPLE + i] * (s - r)
-        work[SAMPLE + i] = p + work[SEEN + i] * (r - p)
+    if not (RADIUS + 1 <= u < width - SIDE + RADIUS + 1 and RADIUS + 1 <= v < height - RADIUS - 2):
+        sample_warped(pixels, level, u, v, (1.0, 0.0, 0.0, 1.0), rim, work, at)
+        return
+    across, down = u - int(u), v - int(v)
+    place = start + (int(v) - RADIUS - rim) * width + int(u) - RADIUS - 1
+    upper = _along(pixels, place, across)
+    for row in range(1 - rim, ROWS - 1 + rim):
+        place += width
+        under = _along(pixels, place, across)
+        store(work, at + row * SIDE, upper + down * (under - upper))
+        upper = under
 
 
 @inlined
-def product(work: Floats, a: int, b: int) -> float:
-    """The dot product of the vectors at two places."""
-    total = np.float32(0.0)
-    for i in range(SPAN):
-        total += work[np.uint64(a + i)] * work[np.uint64(b + i)]
-    return float(total)
+def _along(pixels: Bytes, place: int, share: float) -> Lanes:
+    first = convert(load(pixels, place, SIDE), np.float32)
+    return first + share * (convert(load(pixels, place + 1, SIDE), np.float32) - first)
 
 
 @inlined
-def products(work: Floats, a: int, others: tuple[int, int, int]) -> tuple[float, float, float]:
-    """Three dot products in one pass, in which each sum fills the time that the others wait."""
-    first = second = third = np.float32(0.0)
-    for i in range(SPAN):
-        value = work[np.uint64(a + i)]
-        first += value * work[np.uint64(others[0] + i)]
-        second += value * work[np.uint64(others[1] + i)]
-        third += value * work[np.uint64(others[2] + i)]
-    return float(first), float(second), float(third)
+def _slopes(patches: Floats, at: int) -> tuple[Lanes, Lanes]:
+    """Twice a row's derivatives by u and v."""
+    by_u = load(patches, at + 1, SIDE) - load(patches, at - 1, SIDE)
+    return by_u, load(patches, at + SIDE, SIDE) - load(patches, at - SIDE, SIDE)
 
 
 @inlined
-def observe(work: Floats) -> tuple[float, float]:
-    """Put SAMPLE in SEEN, weighted. Returns the multiple of WEIGHTS in it, and the length of the rest.
+def slope_sums(patches: Floats, at: int, work: Floats) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """Down each column, with the ROW_WEIGHTS: the sums of the slopes u and v, and of uu, uv and vv."""
+    u = v = uu = uv = vv = load(OFFSETS, 0, SIDE) * 0.0
+    for row in range(1, ROWS - 1):
+        by_u, by_v = _slopes(patches, at + row * SIDE)
+        weighted_u, weighted_v = work[ROW_WEIGHTS + row] * by_u, work[ROW_WEIGHTS + row] * by_v
+        u, v = u + weighted_u, v + weighted_v
+        uu, uv, vv = uu + weighted_u * by_u, uv + weighted_u * by_v, vv + weighted_v * by_v
+    return u * 0.5, v * 0.5, uu * 0.25, uv * 0.25, vv * 0.25
 
-    TEMPLATE and SLOPES are orthogonal to WEIGHTS, so that multiple, the offset, need not be taken away.
+
+@inlined
+def cross_sums(
+    patches: Floats, at: int, work: Floats, seen_at: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """Down each column, with the ROW_WEIGHTS: the sums of a seen patch s, of ss, and of s times a template.
+
+    Then come those of s times the template's slopes u and v, and of the same two times the row's offset. Each patch
+    is taken less its middle value, which keeps float32 sums of squares exact enough.
     """
-    middle = work[SAMPLE + (RADIUS + 1) * FIRST]  # Small values keep float32 sums of squares exact enough.
-    area = total = squares = np.float32(0.0)
-    for i in range(SPAN):
-        weight = work[WEIGHTS + i]
-        work[SEEN + i] = value = weight * (work[SAMPLE + FIRST + i] - middle)
-        area, total, squares = area + weight * weight, total + weight * value, squares + value * value
-    offset = float(total) / (float(area) + 1e-9)
-    return offset, math.sqrt(abs(squares - offset * total) + 1e-4)
-
-
-@helper
-def make_template(work: Floats, parameters: int) -> float:
-    """Turn SAMPLE into a TEMPLATE of zero mean and unit length, and its derivatives by 2 or 6 warp parameters.
-
-    The derivatives are those of the normalised patch, so a change of gain or offset moves no parameter. Returns the
-    length that the patch had.
-    """
-    offset, length = observe(work)
-    mean, scale, half = np.float32(offset), np.float32(1.0 / length), np.float32(0.5 / length)
-    for i in range(SPAN):
-        weight, at = work[WEIGHTS + i], SAMPLE + FIRST + i
-        work[TEMPLATE + i] = scale * (work[SEEN + i] - mean * weight)
-        work[SLOPES + i] = half * weight * (work[at + 1] - work[at - 1])
-        work[SLOPES + ROW + i] = half * weight * (work[at + SIDE] - work[at - SIDE])
-    for i in range(SPAN if parameters > 2 else 0):
-        by_u, by_v = work[SLOPES + i], work[SLOPES + ROW + i]
-        work[SLOPES + 2 * ROW + i], work[SLOPES + 3 * ROW + i] = by_u * work[X + i], by_u * work[Y + i]
-        work[SLOPES + 4 * ROW + i], work[SLOPES + 5 * ROW + i] = by_v * work[X + i], by_v * work[Y + i]
-    area = product(work, WEIGHTS, WEIGHTS) + 1e-9
-    for k in range(parameters):
-        at = SLOPES + k * ROW
-        level, slope, _ = products(work, at, (WEIGHTS, TEMPLATE, TEMPLATE))
-        mean, gain = np.float32(level / area), np.float32(slope)
-        for i in range(SPAN):
-            work[np.uint64(at + i)] -= mean * work[WEIGHTS + i] + gain * work[TEMPLATE + i]
-    return length
+    s = ss = st = su = sv = suy = svy = load(OFFSETS, 0, SIDE) * 0.0
+    middle, seen_middle = patches[at + _MIDDLE], work[seen_at + _MIDDLE]
+    for row in range(1, ROWS - 1):
+        seen = load(work, seen_at + row * SIDE, SIDE) - seen_middle
+        weighted, (by_u, by_v) = work[ROW_WEIGHTS + row] * seen, _slopes(patches, at + row * SIDE)
+        s, ss, st = s + weighted, ss + weighted * seen, st + weighted * (load(patches, at + row * SIDE, SIDE) - middle)
+        su, sv = su + weighted * by_u, sv + weighted * by_v
+        suy, svy = suy + OFFSETS[row] * weighted * by_u, svy + OFFSETS[row] * weighted * by_v
+    return s, ss, st, su * 0.5, sv * 0.5, suy * 0.5, svy * 0.5
 
 
 @inlined
-def structure(work: Floats) -> tuple[float, float, float]:
-    """The xx, xy and yy entries of the template's structure tensor."""
-    by_u, by_v = SLOPES, SLOPES + ROW
-    xx, xy, _ = products(work, by_u, (by_u, by_v, by_v))
-    return xx, xy, product(work, by_v, by_v)
+def weigh_whole(work: Floats) -> None:
+    store(work, ROW_WEIGHTS, load(BELL, 0, SIDE))
+    store(work, COLUMN_WEIGHTS, load(BELL, 0, SIDE))
+
+
+@inlined
+def across(sums: Lanes, work: Floats) -> float:
+    """Finish a sum, with the COLUMN_WEIGHTS."""
+    return float(total(sums * load(work, COLUMN_WEIGHTS, SIDE)))
+
+
+@inlined
+def spread(s: Lanes, ss: Lanes, area: float, work: Floats) -> tuple[float, float]:
+    """A patch's mean, and its length about that mean."""
+    mean = across(s, work) / area
+    return mean, math.sqrt(abs(across(ss, work) - mean * mean * area) + 1e-4)
+
+
+@kernel
+def make_template(work: Floats) -> Template:
+    """Describe the patch at TEMPLATE, under the present weights."""
+    area = total(load(work, ROW_WEIGHTS, SIDE)) * total(load(work, COLUMN_WEIGHTS, SIDE)) + 1e-9
+    t, tt, _, tu, tv, _, _ = cross_sums(work, TEMPLATE, work, TEMPLATE)
+    u, v, uu, uv, vv = slope_sums(work, TEMPLATE, work)
+    mean, length = spread(t, tt, area, work)
+    scale = 1.0 / length
+    a, b = scale * across(u, work), scale * across(v, work)
+    c, d = scale * (scale * across(tu, work) - mean * a), scale * (scale * across(tv, work) - mean * b)
+    xx = scale * scale * across(uu, work) - a * a / area - c * c
+    xy = scale * scale * across(uv, work) - a * b / area - c * d
+    yy = scale * scale * across(vv, work) - b * b / area - d * d
+    return Template(area, mean, length, (a, b), (c, d), (max(xx, 0.0), xy, max(yy, 0.0)))
+
+
+@inlined
+def compare(template: Template, work: Floats) -> tuple[float, float, float]:
+    """The correlation of the patches at SEEN and TEMPLATE, and the first's products with the other's slopes."""
+    s, ss, st, su, sv, _, _ = cross_sums(work, TEMPLATE, work, SEEN)
+    mean, length = spread(s, ss, template.area, work)
+    own, both = 1.0 / length, 1.0 / (length * template.length)
+    correlation = both * (across(st, work) - mean * template.mean * template.area)
+    by_u = both * across(su, work) - own * mean * template.levels[0] - correlation * template.gains[0]
+    by_v = both * across(sv, work) - own * mean * template.levels[1] - correlation * template.gains[1]
+    return correlation, by_u, by_v

@@ -7,12 +7,13 @@ import numpy as np
 
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import kernel
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import anchors, epipolar, klt
 from mimc_vins.tracking.features import Features
 from mimc_vins.tracking.following import LEAST_CORRELATION
 from mimc_vins.tracking.neighbours import borrow_flow
-from mimc_vins.tracking.patches import SIZE, Bytes, Flags, Floats
+from mimc_vins.tracking.patches import Bytes, Flags, Floats
 from mimc_vins.tracking.prediction import predict
 from mimc_vins.tracking.pyramid import Pyramid
 
@@ -50,7 +51,7 @@ class Matcher:
         self.is_sharing = False
         """Whether a look at another camera, for this image, found many features in common."""
         self._images = 0
-        self._sought: dict[int, int] = {}
+        self._sought, self._sought_in = np.empty((2, 0), np.int64)
         self._whole_search_due: dict[str, int] = {}
 
     def begin_image(self) -> bool:
@@ -60,21 +61,22 @@ class Matcher:
 
     def match(self, overlap: Overlap, own: Features, now: Pyramid) -> tuple[Integers, Array, bool]:
         """The ids and places here of features that only the view has, and whether the two shared next to none."""
-        view, offered, held = overlap.view, overlap.view.ids.tolist(), own.ids.tolist()
-        shared = _among(held, set(offered))
+        view, recent = overlap.view, self._sought_in > self._images - _RETRY_IMAGES
+        rows = _rows_of(view.ids, own.ids)
+        shared = rows >= 0
         are_first = bool(np.count_nonzero(shared) < epipolar.FEWEST)
         self.is_sharing |= not are_first
-        self._sought = {key: image for key, image in self._sought.items() if self._images - image < _RETRY_IMAGES}
-        chosen = ~_among(offered, set(held) if are_first else self._sought.keys() | held)
-        if not chosen.any() or (are_first and self._images < self._whole_search_due.get(view.camera.name, 0)):
+        chosen = ~shared if are_first else ~shared & (_rows_of(view.ids, self._sought[recent]) < 0)
+        wanted = view.ids[chosen]
+        if not len(wanted) or (are_first and self._images < self._whole_search_due.get(view.camera.name, 0)):
             return view.ids[:0], view.uv[:0], False
         if are_first:
             self._whole_search_due[view.camera.name] = self._images + _RETRY_IMAGES // 2
-        self._sought |= dict.fromkeys(view.ids[chosen].tolist(), self._images)
-        rows = dict(zip(offered, range(len(offered)), strict=True))
-        known = view.uv[np.array([rows[key] for key in own.ids[shared].tolist()], np.int64)], own.uv[shared]
+        self._sought = np.concatenate([self._sought[recent], wanted])
+        self._sought_in = np.concatenate([self._sought_in[recent], np.full(len(wanted), self._images)])
+        known = view.uv[shared], own.uv[rows[shared]]
         uv, found = _find(overlap, chosen, known, self._camera, now, self._work)
-        ids, uv = view.ids[chosen][found], uv[found]
+        ids, uv = wanted[found], uv[found]
         if len(ids):
             both = np.concatenate([view.uv[chosen][found], known[0]]), np.concatenate([uv, known[1]])
             found = _consistent(overlap, *both, self._camera, next(self._draws))[: len(ids)]
@@ -82,9 +84,16 @@ class Matcher:
         return ids, uv, are_first
 
 
-def _among(ids: list[int], others: set[int]) -> Flags:
-    """At these sizes, several times quicker than NumPy's isin."""
-    return np.fromiter(map(others.__contains__, ids), np.bool_, len(ids))
+@kernel
+def _rows_of(ids: Integers, others: Integers) -> Integers:
+    """Where each id is among others, or -1. At these sizes, comparing all with all is quicker than sorting."""
+    rows = np.empty(len(ids), np.int64)
+    for i in range(len(ids)):
+        row = 0
+        for j in range(len(others)):
+            row = max(row, (j + 1) * (others[j] == ids[i]))
+        rows[i] = row - 1
+    return rows
 
 
 def _find(
@@ -122,7 +131,7 @@ def _find(
 
     # A slanted surface looks sheared from the other camera, which only an affine alignment allows for.
     slots, refined = np.arange(np.count_nonzero(clear)), uv[clear]
-    patches = np.empty((len(slots), SIZE), np.float32)
+    patches = anchors.pool(len(slots))
     anchors.cut(*source, patches, slots, uv_view[clear], work)
     correlations = anchors.refine(*target, patches, slots, refined, warps[clear], clear[clear], work)
     uv[clear], clear[clear] = refined, correlations > _LEAST_AFFINE_CORRELATION

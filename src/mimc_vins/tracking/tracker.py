@@ -15,7 +15,7 @@ from mimc_vins.tracking.detector import Detector
 from mimc_vins.tracking.features import Features
 from mimc_vins.tracking.images import to_grey, usable_pixels, working_camera
 from mimc_vins.tracking.neighbours import borrow_flow, thin_out
-from mimc_vins.tracking.patches import SIZE, Floats, workspace
+from mimc_vins.tracking.patches import Floats, workspace
 from mimc_vins.tracking.pyramid import Pyramid
 
 _STILL = np.eye(3)
@@ -40,7 +40,7 @@ class Tracker:
         self._before, self._now = (Pyramid(self._camera.width, self._camera.height) for _ in range(2))
         self._work = workspace()
         self._features = Features(settings.features)
-        self._anchors = np.zeros((settings.features, SIZE), np.float32)
+        self._anchors = anchors.pool(settings.features)
         self._t_ns, self._had_gyro = 0, False
         self._matcher = stereo.Matcher(self._camera, self._work, self._draws)
 
