@@ -79,7 +79,7 @@ def estimator(_):
         simulation = Simulation(Scenario(duration_s=30).changed(scenario))
         start = simulation.truth().state_from(simulation.start_ns + 50_000_000)
         runs[imus, cameras] = (simulation.spoiled_rig, settings, list(simulation.measurements()), start)
-    rounds = [{rig: timed(*arguments) for rig, arguments in runs.items()} for _ in range(6)][1:]
+    rounds = [{rig: timed(*arguments, by_step=True) for rig, arguments in runs.items()} for _ in range(6)][1:]
     for rig in runs:
         ratio = np.median([one[rig].seconds / one[1, 1].seconds for one in rounds])
         seconds = np.median([one[rig].seconds for one in rounds])

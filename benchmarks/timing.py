@@ -4,27 +4,27 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from mimc_vins import Estimate, Odometry
 from mimc_vins.evaluation.metrics import absolute_error, pair
 from mimc_vins.measurements import Trajectory
+from mimc_vins.odometry.blas_threads import one_blas_thread
 
 
 class Timing(NamedTuple):
     seconds: float
     stages_s: dict[str, float]
     steps_s: np.ndarray
-    """The time of each of the filter's steps, once its window is full."""
+    """The time of each of the filter's steps, once its window is full, if asked for."""
     trajectory: Trajectory
     odometry: Odometry
 
 
-def timed(rig, settings, measurements, start=None):
+def timed(rig, settings, measurements, start=None, by_step=False):
     """`seconds` is the wall time of all calls into the odometry, and of reading `measurements` if that is lazy."""
     outputs, spent = [], []
-    with Odometry(rig, settings, start) as odometry, threadpool_limits(1, "blas"):  # as the command runs
-        odometry.on_step = lambda _: spent.append(odometry.timing_s["filter"])
+    with Odometry(rig, settings, start) as odometry, one_blas_thread:  # as the command runs
+        odometry.on_step = (lambda _: spent.append(odometry.timing_s["filter"])) if by_step else None
         began = time.perf_counter()
         for measurement in measurements:
             outputs += odometry.feed(measurement)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, parse_assembly, parse_bitcode
 from numba.core import caching, codegen, compiler, event
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
@@ -44,7 +44,7 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
         return super().define_pipelines()
 
     def compile_extra(self, function: Any) -> Any:
-        """Compiling makes millions of objects that stay, and searching them for garbage is a sixth of its time."""
+        """Compiling makes millions of objects that stay, and searching them for garbage would only slow it."""
         was_enabled = gc.isenabled()
         gc.disable()
         try:
@@ -65,7 +65,26 @@ class _CacheFile(caching.IndexDataCacheFile):  # type: ignore[misc]
         return super()._data_name(int(self._digest, 16) + number)
 
 
+class _CacheEntries(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """A kernel's bitcode is parsed only if another kernel is compiled against it. Its machine code needs just names."""
+
+    def reduce(self, result: Any) -> Any:
+        (name, kind, (machine_code, bitcode)), *rest = super().reduce(result)
+        module = result.library._get_module_for_linking()
+        symbols = {value.name for value in (*module.functions, *module.global_variables) if not value.is_declaration}
+        return symbols, bitcode, ((name, kind, (machine_code, parse_assembly("").as_bitcode())), *rest)
+
+    def rebuild(self, context: Any, entry: Any) -> Any:
+        symbols, bitcode, payload = entry
+        context.codegen()._engine._defined_symbols |= symbols
+        result = super().rebuild(context, payload)
+        result.library._get_module_for_linking = functools.cache(lambda: parse_bitcode(bitcode))
+        return result
+
+
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _CacheEntries
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # Numba watches only the kernel's own file, and would miss a change in a helper or constant.

@@ -71,6 +71,10 @@ def _variant(dtype: Any) -> int:
     return 0 if isinstance(dtype, types.Float) else 1 if dtype.signed else 2
 
 
+def _llvm_name(kind: _Type) -> str:
+    return f"v{kind.count}{'i' if _variant(kind.dtype) else 'f'}{kind.dtype.bitwidth}"
+
+
 def _register(function: Any, instructions: tuple[str, str, str]) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         instruction = getattr(builder, instructions[_variant(signature.return_type.dtype)])
@@ -115,6 +119,45 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.intp, lanes), generate
+
+
+def _masked(context: Any, builder: Any, verb: str, kind: _Type, array: Any, values: Any, wanted: Any) -> Any:
+    """Load or store some first lanes. `values` are the array, the place, and the lanes or what stands in for them."""
+    vector, numbers = context.get_value_type(kind), _Type(types.intp, kind.count)
+    places = ir.Constant(context.get_value_type(numbers), list(range(kind.count)))
+    mask = builder.icmp_signed("<", places, _spread(context, builder, wanted, types.intp, numbers))
+    where = [_address(context, builder, array, values[0], values[1], vector.as_pointer()), _INDEX(1), mask]
+    result, arguments = (vector, [*where, values[2]]) if verb == "load" else (ir.VoidType(), [values[2], *where])
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    name = f"llvm.masked.{verb}.{_llvm_name(kind)}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
+
+
+@_primitive
+def load_first(_: Any, array: Any, at: Any, count: Any, wanted: Any) -> Any:
+    """As `load`, but the lanes past the `wanted` are zero, and their memory is not touched."""
+    if not (isinstance(count, types.IntegerLiteral) and array.layout == "C"):
+        return None
+    kind = _Type(array.dtype, count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zeros = ir.Constant(context.get_value_type(kind), None)
+        return _masked(context, builder, "load", kind, array, (*values[:2], zeros), values[3])
+
+    return kind(array, types.intp, count, types.intp), generate
+
+
+@_primitive
+def store_first(_: Any, array: Any, at: Any, lanes: Any, wanted: Any) -> Any:
+    """The reverse of `load_first`."""
+    if not (array.layout == "C" and array.mutable and array.dtype == lanes.dtype):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _masked(context, builder, "store", lanes, array, values[:3], values[3])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, lanes, types.intp), generate
 
 
 @_primitive
@@ -195,7 +238,7 @@ def root(_: Any, lanes: Any) -> Any:
     """The square roots."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        prototype, name = ir.FunctionType(values[0].type, [values[0].type]), f"v{lanes.count}f{lanes.dtype.bitwidth}"
+        prototype, name = ir.FunctionType(values[0].type, [values[0].type]), _llvm_name(lanes)
         return builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"llvm.sqrt.{name}"), values)
 
     return lanes(lanes), generate
@@ -209,6 +252,23 @@ def every_other(_: Any, lanes: Any) -> Any:
         return _picked(builder, values[0], range(0, lanes.count, 2))
 
     return _Type(lanes.dtype, lanes.count // 2)(lanes), generate
+
+
+@_primitive
+def transposed(_: Any, rows: Any) -> Any:
+    """Of a tuple of as many vectors as each has lanes, a power of two."""
+    if not (rows.count == rows.dtype.count and rows.count.bit_count() == 1):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors, half = cgutils.unpack_tuple(builder, values[0]), rows.count // 2
+        zipped = [lane + side for lane in range(rows.count) for side in (0, rows.count)]
+        halves = [ir.Constant(ir.VectorType(_INDEX, rows.count), zipped[at : at + rows.count]) for at in (0, rows.count)]
+        for _ in range(half.bit_length()):
+            vectors = [builder.shuffle_vector(vectors[k], vectors[half + k], own) for k in range(half) for own in halves]
+        return context.make_tuple(builder, rows, vectors)
+
+    return rows(rows), generate
 
 
 def _folded(lanes: _Type, combine: Callable[[Any, Any, Any], Any]) -> Any:

@@ -13,7 +13,7 @@ Positive = Annotated[float, Field(gt=0, lt=1e6, allow_inf_nan=False)]
 
 
 class Group(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class FilterSettings(Group):

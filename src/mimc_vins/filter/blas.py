@@ -1,9 +1,14 @@
 """SciPy's BLAS and LAPACK from inside kernels: in place, on slices of row-major arrays."""
 
+import sys
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
 import numpy as np
+import scipy
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -12,11 +17,25 @@ from numba.extending import get_cython_function_address, intrinsic
 from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper
 
-# Kernels call by name, not by address, so that they can be cached on disk.
-for _library, _names in (("blas", ("dgemm", "dsyrk", "dtrsm")), ("lapack", ("dpotrf",))):
-    for _name in _names:
-        _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
-        llvmlite.binding.add_symbol(f"mimc_{_name}", _address)
+
+def _link(module: str, names: tuple[str, ...]) -> None:
+    """Kernels call by name, not by address, so that they can be cached on disk.
+
+    The extension module is loaded without the rest of scipy.linalg, which would be a tenth of the time to a first pose.
+    """
+    folder = str(Path(scipy.__file__).with_name("linalg"))
+    alone = None if module in sys.modules else PathFinder.find_spec(module, [folder])
+    if alone and alone.loader:
+        sys.modules[module] = module_from_spec(alone)
+        alone.loader.exec_module(sys.modules[module])
+    for name in names:
+        llvmlite.binding.add_symbol(f"mimc_{name}", get_cython_function_address(module, name))
+    if alone:
+        del sys.modules[module]  # so that a later import binds it in its package
+
+
+_link("scipy.linalg.cython_blas", ("dgemm", "dsyrk", "dtrsm"))
+_link("scipy.linalg.cython_lapack", ("dpotrf",))
 
 _N, _T, _L, _R = (ord(letter) for letter in "NTLR")
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
+from mimc_vins.filter.row_sums import axpy, mirror, put_scaled
 from mimc_vins.geometry.small import Array, Integers, dot, vec
-from mimc_vins.jit import helper, inlined, kernel, long_kernel
+from mimc_vins.jit import helper, kernel, long_kernel
 
 BLOCK_ROWS = 56
 
@@ -128,13 +129,6 @@ def assign(P: Array, size: int, target: int, J: Array, columns: Integers, noise:
             P[target + i, target + j] = own[i, j]
 
 
-@inlined
-def axpy(weight: float, source: Array, target: Array) -> None:
-    """Add weight times the start of source to target."""
-    for j in range(np.uint64(len(target))):
-        target[j] += weight * source[j]
-
-
 @kernel
 def _compact(P: Array, clones_at: int, landmarks_at: int, oldest_clone: bool, kept: Integers) -> int:
     size = landmarks_at + at.E_LANDMARK * len(kept)
@@ -144,8 +138,10 @@ def _compact(P: Array, clones_at: int, landmarks_at: int, oldest_clone: bool, ke
     for i in range(size - landmarks_at):
         source[landmarks_at + i] = landmarks_at + at.E_LANDMARK * kept[i // at.E_LANDMARK] + i % at.E_LANDMARK
     for i in range(size):
-        old, new = P[source[i]], P[i]
-        for j in range(size):
+        old, new, gone = P[source[i]], P[i], at.E_CLONE * oldest_clone
+        put_scaled(1.0, old, new[:clones_at])
+        put_scaled(1.0, old[clones_at + gone :], new[clones_at : landmarks_at - gone])
+        for j in range(np.uint64(landmarks_at - gone), np.uint64(size)):
             new[j] = old[source[j]]
     return size
 
@@ -158,6 +154,7 @@ def _update(
     size, width, distance = len(correction), H.shape[1], 0.0
     blocks = (len(H) + BLOCK_ROWS - 1) // BLOCK_ROWS
     most = (len(H) + blocks - 1) // blocks
+    corrected = correction[first:]
     all_W, all_S = np.empty((most, size + 1)), np.empty((most, most))
     for start in range(0, len(H), most):
         rows = H[start : start + most]
@@ -166,8 +163,8 @@ def _update(
         blas.product(rows, P[first : first + width, :size], W[:, :size])
         for i in range(count):
             left, own = residual[start + i], tail_at[start + i]
-            for j in range(width):
-                left -= rows[i, j] * correction[first + j]
+            for j in range(np.uint64(width if start else 0)):
+                left -= rows[i, j] * corrected[j]
             for k in range(at.E_LANDMARK if own >= 0 else 0):
                 axpy(tail[start + i, k], P[own + k], W[i, :size])
                 left -= tail[start + i, k] * correction[own + k]
@@ -187,17 +184,8 @@ def _update(
         if not distance < math.inf:
             return math.inf
         blas.add_gram(W[:, :size], -1.0, P[:size, :size])
-        _mirror(P, size)
+        mirror(P, size)
     return distance
-
-
-@helper
-def _mirror(P: Array, size: int) -> None:
-    """Copy the upper triangle down, in tiles that stay in the cache."""
-    for top in range(0, size, 8):
-        for i in range(np.uint64(top), np.uint64(size)):
-            for j in range(np.uint64(top), np.minimum(np.uint64(top + 8), i)):
-                P[i, j] = P[j, i]
 
 
 @helper

@@ -30,8 +30,10 @@ def restore(state: State, body_imu: int | None) -> None:
 
 def doubt(state: State, p_body_sensor: Array) -> Array:
     """What the state leaves out of the covariance of a sensor's rotation, position and time offset."""
+    if state.datum is None:
+        return np.zeros((SIZE, SIZE))
     J = by_datum(p_body_sensor)
-    return np.zeros((SIZE, SIZE)) if state.datum is None else J @ state.datum @ J.T
+    return J @ state.datum @ J.T
 
 
 def imu_covariance(state: State, index: int) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 from mimc_vins.filter import blas, triangulation
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import sightings as seen
-from mimc_vins.filter.covariance import axpy, chi_square_limit
+from mimc_vins.filter.covariance import chi_square_limit
 from mimc_vins.filter.frame_poses import FramePoses
+from mimc_vins.filter.row_sums import reflect
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper
 
@@ -124,22 +125,16 @@ def _locate(sightings: Array, cameras: Array, feature: Array, want: int, rules: 
 @helper
 def split(rows: Array) -> None:
     """Householder reflections that leave the feature's columns upper triangular."""
-    mirror, image = np.empty(len(rows)), np.empty(rows.shape[1])
+    normal = np.empty(len(rows))
     for k in range(at.E_LANDMARK):
         length = 0.0
         for i in range(k, len(rows)):
-            mirror[i] = rows[i, k]
-            length += mirror[i] ** 2
-        if length == 0.0:
-            continue
-        length = math.copysign(math.sqrt(length), mirror[k])
-        mirror[k] += length
-        for j in range(len(image)):
-            image[j] = 0.0
-        for i in range(k, len(rows)):
-            axpy(mirror[i], rows[i], image)
-        for i in range(k, len(rows)):
-            axpy(-mirror[i] / (length * mirror[k]), image, rows[i])
+            normal[i] = rows[i, k]
+            length += normal[i] ** 2
+        if length > 0.0:
+            length = math.copysign(math.sqrt(length), normal[k])
+            normal[k] += length
+            reflect(rows[k:], normal[k:], -1.0 / (length * normal[k]))
 
 
 @helper

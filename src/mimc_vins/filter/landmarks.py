@@ -9,8 +9,9 @@ import numpy as np
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import sightings as seen
 from mimc_vins.filter import tracks as table
-from mimc_vins.filter.covariance import assign, axpy
+from mimc_vins.filter.covariance import assign
 from mimc_vins.filter.feature import PROMOTED
+from mimc_vins.filter.row_sums import axpy
 from mimc_vins.filter.state import State
 from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry.small import (

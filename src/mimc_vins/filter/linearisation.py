@@ -29,6 +29,7 @@ from mimc_vins.filter.feature import (
 )
 from mimc_vins.filter.frame_poses import FramePoses
 from mimc_vins.filter.landmarks import from_anchor
+from mimc_vins.filter.row_sums import put_scaled
 from mimc_vins.filter.state import State
 from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry.small import Array, Integers, Pixels
@@ -120,8 +121,7 @@ def _linearise(
                 result.misfits[n, 0], result.misfits[n, 1] = misfit, freedoms
                 weight = 1.0 / math.sqrt(1.0 + misfit / (freedoms * rules.fit_scale)) if want == FIT else 1.0
                 for k in range(at.E_LANDMARK, used):
-                    for j in range(rows.shape[1]):
-                        batch[filled, j] = weight * rows[k, j]
+                    put_scaled(weight, rows[k], batch[filled])
                     filled += 1
                 if want == LANDMARK or outcome == PROMOTED:
                     _spread_rows(rows[: min(used, at.E_LANDMARK)], columns, result.own_rows[n])
@@ -129,10 +129,11 @@ def _linearise(
             if filled >= BATCH or n == len(tracks) or tracks[n, table.CAMERAS] != mask:
                 blas.add_gram(batch[:filled, seen.RESIDUAL :], 1.0, gram)
                 filled = 0
+        result.gram[0, 0] += gram[0, 0]
         for i in range(len(gram)):
             target = result.gram[1 + columns[i - 1] if i else 0]
-            for j in range(i, len(gram)):
-                target[1 + columns[j - 1] if j else 0] += gram[i, j]
+            for j in range(np.uint64(max(i - 1, 0)), np.uint64(len(columns))):
+                target[np.uint64(1 + columns[j])] += gram[i, j + np.uint64(1)]
 
 
 @helper
@@ -157,5 +158,7 @@ def _spread_rows(rows: Array, columns: Integers, out: Array) -> None:
         for j in range(out.shape[1]):
             out[i, j] = 0.0
     for i in range(len(rows)):
-        for j in range(rows.shape[1]):
-            out[i, j if j < seen.STATE else seen.STATE + columns[j - seen.STATE]] = rows[i, j]
+        put_scaled(1.0, rows[i], out[i, : seen.STATE])
+        source, target = rows[i, seen.STATE :], out[i, seen.STATE :]
+        for j in range(np.uint64(len(columns))):
+            target[np.uint64(columns[j])] = source[j]

@@ -30,7 +30,7 @@ from mimc_vins.geometry.small import (
     sub,
     vec,
 )
-from mimc_vins.jit import helper, kernel
+from mimc_vins.jit import helper, inlined, kernel
 
 # Readings are taken as straight between samples. What that misses over a gap is bounded by these second derivatives
 # of a briskly handled rig's rate (rad/s^3) and force (m/s^4), and is added as noise.
@@ -58,7 +58,7 @@ def turn_between(history: ImuHistory, begin: float, end: float, gyro_bias: Array
     return imu[: at.P].reshape(3, 3)
 
 
-@helper
+@inlined
 def reading_at(imu: Array, times: Array, readings: Array, k: int, t: float) -> tuple[Vec3, Vec3]:
     """Rate and specific force, corrected, between samples k and k + 1. Outside them, the nearer one's."""
     share = min(1.0, max(0.0, (t - times[k]) / (times[k + 1] - times[k])))
@@ -76,7 +76,7 @@ def significant(rate: Vec3, variance: float) -> Vec3:
     return rate if dot(rate, rate) > 20.0 * variance else ZERO
 
 
-@helper
+@inlined
 def advance(
     R: Mat3, p: Vec3, v: Vec3, before: tuple[Vec3, Vec3], after: tuple[Vec3, Vec3], dt: float
 ) -> tuple[Mat3, Vec3, Vec3]:

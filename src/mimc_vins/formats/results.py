@@ -20,15 +20,9 @@ from mimc_vins.measurements import Estimate
 from mimc_vins.rig import Rig
 
 SUMMARY_FILE, REPORT_FILE, VIEW_FILE = "summary.json", "report.html", "view.rrd"
-RESULT_FILES = (
-    TRAJECTORY_FILE,
-    COVARIANCE_FILE,
-    SUMMARY_FILE,
-    REPORT_FILE,
-    VIEW_FILE,
-    kalibr.CAMERA_FILE,
-    kalibr.IMU_FILE,
-)
+_TABLES = (TRAJECTORY_FILE, COVARIANCE_FILE)
+_OF_ONE_RUN = (*_TABLES, SUMMARY_FILE, REPORT_FILE, VIEW_FILE)
+RESULT_FILES = (*_OF_ONE_RUN, kalibr.CAMERA_FILE, kalibr.IMU_FILE)
 
 _UPPER = np.triu_indices(6)
 _POSE = "%s" + " %.9f" * 7 + "\n"
@@ -43,9 +37,9 @@ class ResultWriter:
         prepare_folder(self.folder, RESULT_FILES, force)
         with writing(self.folder), contextlib.ExitStack() as stack:
             # An earlier calibration stays until it is replaced, since it may be this run's input.
-            for name in RESULT_FILES[:-2]:
+            for name in _OF_ONE_RUN:
                 (self.folder / name).unlink(missing_ok=True)
-            self._files = [stack.enter_context(FileIO(self.folder / name, "xb")) for name in RESULT_FILES[:2]]
+            self._files = [stack.enter_context(FileIO(self.folder / name, "xb")) for name in _TABLES]
             self._ends = [0, 0]
             self._append("# timestamp tx ty tz qx qy qz qw\n", f"#{columns.COVARIANCES.header}\n")
             self._open = stack.pop_all()

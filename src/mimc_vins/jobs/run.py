@@ -1,5 +1,6 @@
 """The main job: a recording in, a folder of results out."""
 
+import contextlib
 import importlib
 import time
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from mimc_vins.jobs.sources import Source, open_source
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.jobs.withholding import require_known, withheld
 from mimc_vins.measurements import ImuSamples, InertialState, Trajectory
+from mimc_vins.odometry.blas_threads import one_blas_thread
 from mimc_vins.odometry.live import LiveOdometry
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.report.summary import Record, summarise
@@ -50,7 +52,8 @@ def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
     with odometry, ResultWriter(job.out, job.force) as writer:
         audience = Audience(odometry, writer, record, watcher, job.view)
         try:
-            record.complete = _replay(job, source, odometry, audience, watcher)
+            with contextlib.nullcontext() if job.realtime else one_blas_thread:  # once, and not at each step
+                record.complete = _replay(job, source, odometry, audience, watcher)
         finally:
             odometry.close()
             audience.close()

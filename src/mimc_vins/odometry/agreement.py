@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from mimc_vins.filter import blas, rigid_body
 from mimc_vins.filter import layout as at
-from mimc_vins.filter import rigid_body
 from mimc_vins.filter.estimator import Estimator
+from mimc_vins.filter.prediction import Prediction
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array
+from mimc_vins.geometry.small import Array, Integers, mat, matmul, put_vec, transpose, vec
+from mimc_vins.jit import kernel
 
 # Differences are summed with a fading memory, since a small jump in a bias shows as a lasting one.
 MEMORY = 0.7
@@ -47,31 +49,46 @@ class Agreement:
 
     def _distances(self, estimator: Estimator, imus: list[int], t: float) -> tuple[Array, list[float]]:
         """Each pair's distance, and each IMU's angular speed."""
-        covariance, count = estimator.state.covariance, len(imus)
-        J, noises = np.zeros((count, at.E_CLONE, covariance.rest_at)), np.empty((count, at.E_CLONE, at.E_CLONE))
-        poses, rates = np.empty((count, at.E_CLONE)), []
         predictions = [estimator.predict(imu, t) for imu in imus]
-        R_base = predictions[0].body[: at.P].reshape(3, 3)
-        for n, (imu, prediction) in enumerate(zip(imus, predictions, strict=True)):
-            first = covariance.imu(imu)
-            J[n, :, first : first + at.E_IMU], noises[n] = prediction.J, prediction.noise
-            rotation, position = rigid_body.slack(prediction.imu, covariance.P, first)
-            noises[n].flat[:: at.E_CLONE + 1] += [rotation**2] * 3 + [position**2] * 3
-            poses[n, : at.E_P] = so3.log((prediction.body[: at.P].reshape(3, 3) @ R_base.T).tolist())
-            poses[n, at.E_P :] = prediction.body[at.P : at.P + 3]
-            rates.append(math.hypot(*prediction.imu[at.IMU_RATE : at.IMU_RATE + 3]))
-        i, j = np.triu_indices(count, 1)
-        difference = J[i] - J[j]
-        S = difference @ covariance.block(0, covariance.rest_at) @ difference.mT + noises[i] + noises[j]
-        a, b = np.take(imus, i), np.take(imus, j)
-        try:
-            whitened = np.linalg.solve(np.linalg.cholesky(S), (poses[i] - poses[j])[..., None])[..., 0]
-        except np.linalg.LinAlgError:
-            whitened = np.zeros((len(S), at.E_CLONE))  # The covariance is broken, which the step will find.
-        sums = self._sums[a, b] = MEMORY * self._sums[a, b] + whitened
-        distances = np.zeros((count, count))
-        distances[i, j] = distances[j, i] = (1.0 - MEMORY**2) * np.square(sums).sum(axis=1)
-        return distances, rates
+        stacked, distances = Prediction(*map(np.array, zip(*predictions, strict=True))), np.zeros((len(imus),) * 2)
+        _compare(stacked, np.array(imus), estimator.state.covariance.P, self._sums, distances)
+        return distances, [math.hypot(*rate) for rate in stacked.imu[:, at.IMU_RATE : at.IMU_RATE + 3].tolist()]
+
+
+@kernel
+def _compare(predictions: Prediction, imus: Integers, P: Array, sums: Array, distances: Array) -> None:
+    """Add each pair's whitened difference to its sums, and fill in their squared lengths. IMUs are the first axis."""
+    count, width = len(imus), at.E_IMU * len(sums)
+    J, poses = np.zeros((at.E_CLONE * count, width)), np.empty((count, at.E_CLONE))
+    JP, joint = np.empty(J.shape), np.empty((len(J), len(J)))
+    for n in range(count):
+        body = predictions.body[n]
+        put_vec(poses[n], at.E_R, so3.log(matmul(mat(body, at.R), transpose(mat(predictions.body[0], at.R)))))
+        put_vec(poses[n], at.E_P, vec(body, at.P))
+        for i in range(at.E_CLONE):
+            for j in range(at.E_IMU):
+                J[at.E_CLONE * n + i, at.E_IMU * imus[n] + j] = predictions.J[n, i, j]
+    blas.product(J, P[:width, :width], JP[:, :width])
+    blas.product_transposed(JP[:, :width], J, joint[:, : len(J)])
+    for n in range(count):
+        slack, first = rigid_body.slack(predictions.imu[n], P, at.E_IMU * imus[n]), at.E_CLONE * n
+        for i in range(at.E_CLONE):
+            joint[first + i, first + i] += slack[i // 3] ** 2
+            for j in range(at.E_CLONE):
+                joint[first + i, first + j] += predictions.noise[n, i, j]
+    S, whitened = np.empty((at.E_CLONE, at.E_CLONE)), np.empty((at.E_CLONE, 1))
+    for n in range(count):
+        for m in range(n + 1, count):
+            a, b, own = at.E_CLONE * n, at.E_CLONE * m, sums[imus[n], imus[m]]
+            for i in range(at.E_CLONE):
+                whitened[i, 0] = poses[n, i] - poses[m, i]
+                for j in range(at.E_CLONE):
+                    S[i, j] = joint[a + i, a + j] + joint[b + i, b + j] - joint[a + i, b + j] - joint[b + i, a + j]
+            sound = blas.cholesky(S)  # If not, the covariance is broken, which the step will find.
+            blas.solve_transposed(S, whitened)
+            for i in range(at.E_CLONE):
+                own[i] = MEMORY * own[i] + (whitened[i, 0] if sound else 0.0)
+                distances[n, m] = distances[m, n] = distances[n, m] + (1.0 - MEMORY**2) * own[i] ** 2
 
 
 def _tune(imu: Array, distance: float, rate: float) -> None:

@@ -5,6 +5,7 @@ Both depend on the measurements' stamps alone, not on their order of delivery no
 
 import os
 from collections import Counter
+from typing import NamedTuple
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.filter import layout as at
@@ -26,6 +27,15 @@ BACKLOG = 16
 # With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
 LONGEST_LIVE_DELAY = 1.0
 TAIL = 0.5  # s at a recording's end, in which its sensors stop one by one
+
+
+class _Plan(NamedTuple):
+    """A step's time, the sensors that it does without, and the stamps up to which it still awaits the others."""
+
+    t: float
+    absent: set[str]
+    imus: list[tuple[ImuFeed, float]]
+    cameras: list[tuple[CameraFeed, float]]
 
 
 class Sequencer:
@@ -50,7 +60,7 @@ class Sequencer:
         self._delay_s = settings.timing.max_delay_s
         self.clocks = Clocks({name: feed.offset_ns for name, feed in self.feeds.items()}, round(self._delay_s * 1e9))
         self._next_absent: set[str] | None = None
-        self._planned: tuple[float, set[str]] | None = None
+        self._planned: _Plan | None = None
 
     def check(self, measurement: Measurement) -> None:
         """Refuse what cannot be added."""
@@ -91,13 +101,12 @@ class Sequencer:
             if camera.has_waiting:
                 camera.release()
                 camera.track(self._hints.settle)
-        self._planned = self._planned or self._plan(state)
-        if self._planned is None or not self._gather(state, *self._planned):
+        plan = self._planned = self._planned or self._plan(state)
+        if plan is None or not self._gather(plan):
             return None
-        (self.t, self.absent), self._planned, self._next_absent = self._planned, None, None
-        for camera, row in zip(self.cameras, state.cameras, strict=True):
-            until = self.t + SHORTEST_STEP - middle_time(row, 0.0)
-            while camera.upcoming and camera.upcoming[0] < until:
+        self.t, self.absent, self._planned, self._next_absent = plan.t, plan.absent, None, None
+        for camera, until in plan.cameras:
+            while camera.upcoming and camera.upcoming[0] < until - TOLERANCE + SHORTEST_STEP:
                 camera.upcoming.popleft()
         return self.t
 
@@ -140,7 +149,7 @@ class Sequencer:
         then = t - self._delay_s - feed.offset_ns * 1e-9
         return feed.was_silent(then) if feed.is_complete(then) else None
 
-    def _plan(self, state: State) -> tuple[float, set[str]] | None:
+    def _plan(self, state: State) -> _Plan | None:
         """The base camera's next image. If it has none soon, the next camera stands in, and after all a fixed pace."""
         if self._next_absent is None:
             absent = {name: self._is_absent(feed, self.t) for name, feed in self.feeds.items()}
@@ -153,23 +162,29 @@ class Sequencer:
                 shift = middle_time(row, 0.0)
                 stamp = next((stamp for stamp in camera.upcoming if stamp + shift >= self.t + SHORTEST_STEP), None)
                 if stamp is not None and stamp + shift <= horizon:
-                    return stamp + shift, names
+                    return self._awaiting(state, stamp + shift, names)
                 if not camera.is_complete(horizon - shift):
                     return None
         t = self.t + BLIND_STEP
         if len(names) == len(self.feeds):  # However long a pause is, one step crosses it.
             t = max(t, min(feed.heard_after(self.t - self._delay_s) for feed in self.feeds.values()))
-        return (t, names) if t <= self.seconds(self.clocks.last_ns) else None
+        return self._awaiting(state, t, names) if t <= self.seconds(self.clocks.last_ns) else None
 
-    def _gather(self, state: State, t: float, absent: set[str]) -> bool:
-        ahead = t + reach(state)
-        for imu, offset in zip(self.imus, state.imus[:, at.IMU_OFFSET].tolist(), strict=True):
-            if not imu.is_complete(ahead - offset, LONGEST_GAP) and imu.name not in absent:
+    def _awaiting(self, state: State, t: float, absent: set[str]) -> _Plan:
+        ahead, offsets = t + reach(state), state.imus[:, at.IMU_OFFSET].tolist()
+        imus = [(imu, ahead - offset) for imu, offset in zip(self.imus, offsets, strict=True)]
+        untils = (t + TOLERANCE - middle_time(row, 0.0) for row in state.cameras)
+        return _Plan(t, absent, imus, list(zip(self.cameras, untils, strict=True)))
+
+    def _gather(self, plan: _Plan) -> bool:
+        while plan.imus:
+            imu, until = plan.imus[-1]
+            if not imu.is_complete(until, LONGEST_GAP) and imu.name not in plan.absent:
                 return False
+            plan.imus.pop()
         wait = self.ended or any(camera.backlog > BACKLOG for camera in self.cameras)
-        for camera, row in zip(self.cameras, state.cameras, strict=True):
-            until = t + TOLERANCE - middle_time(row, 0.0)
+        for camera, until in plan.cameras:
             gathered = camera.is_complete(until - LEAST_PERIOD), camera.collect(until, wait)
-            if camera.name not in absent and not all(gathered):
+            if camera.name not in plan.absent and not all(gathered):
                 return False
         return True
