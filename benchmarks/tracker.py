@@ -18,13 +18,6 @@ from mimc_vins.tracking.tracker import Tracker
 LONG_S = 1.0
 
 
-class UnanchoredTracker(Tracker):
-    """The tracker with only its image-to-image step."""
-
-    def _held(self):
-        return self._anchors[:0]
-
-
 class OpenCvTracker:
     """The usual recipe: equalisation, FAST, gyro-seeded pyramidal KLT, and RANSAC on the fundamental matrix."""
 
@@ -185,7 +178,7 @@ def main():
     rig = load_rig(*options.rig) if options.rig else recording.rig()
     (camera,) = rig.select([options.camera]).cameras
     footage = load(recording, rig, camera, options.every)
-    kinds = {"mimc-vins": Tracker, "without anchors": UnanchoredTracker, "OpenCV": OpenCvTracker}
+    kinds = {"mimc-vins": Tracker, "OpenCV": OpenCvTracker}
     trackers = {name: kind(camera, TrackerSettings()) for name, kind in kinds.items()}
     print("| tracker | features | mean track, s | on long tracks | true poses, px | refitted poses, px | ms |")
     print("|---|---|---|---|---|---|---|")

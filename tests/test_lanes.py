@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mimc_vins.jit import kernel
-from mimc_vins.lanes import (
+from mimc_vins.jit.lanes import (
     at_most,
     convert,
     every_other,

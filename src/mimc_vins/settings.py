@@ -11,6 +11,8 @@ from mimc_vins.errors import InputError, suggest
 
 Positive = Annotated[float, Field(gt=0, lt=1e6, allow_inf_nan=False)]
 
+FEWEST_SHED_TO = 20  # features a camera, however short of time a live run is
+
 
 class Group(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")

@@ -14,9 +14,11 @@ from mimc_vins.filter.covariance import Covariance, Rows, chi_square_limit
 from mimc_vins.filter.inputs import Frame, ImuHistory
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.state import State
+from mimc_vins.jit import kernel
 from mimc_vins.rig import Imu
 
 seeds = st.integers(0, 1000)
+split = kernel(feature.split)
 
 
 def random_covariance(rng, landmarks=3):
@@ -93,9 +95,9 @@ def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(see
 
 @given(seeds, st.integers(4, 20))
 def test_the_split_is_orthogonal_and_frees_the_lower_rows_of_the_feature(seed, count):
-    rows = np.random.default_rng(seed).normal(size=(count, 12))
+    rows = np.random.default_rng(seed).normal(size=(count, 28))
     before = rows.T @ rows
-    feature.split(rows)
+    split(rows)
     np.testing.assert_allclose(rows.T @ rows, before, atol=1e-10)
     np.testing.assert_allclose(np.tril(rows[:, : sightings.RESIDUAL], -1), 0, atol=1e-12)
 

@@ -6,12 +6,15 @@ import cv2
 import numpy as np
 
 from mimc_vins.geometry.lenses import Lens
+from mimc_vins.jit import kernel
 from mimc_vins.rig import Camera
-from mimc_vins.tracking.pyramid import Pyramid
+from mimc_vins.tracking.pyramid import blank_pyramid, fill
 
 WIDTH, HEIGHT = 320, 240
 PINHOLE = Lens("radtan", (250, 250, 159.5, 119.5), (-0.2, 0.05, 0, 0))
 FISHEYE = Lens("equidistant", (90, 90, 159.5, 119.5))  # 204 degrees across
+
+compiled = functools.cache(kernel)
 
 
 def camera(lens=PINHOLE, mask=None):
@@ -59,9 +62,13 @@ def sky(lens, R_cam_world):
 
 
 def pyramid_of(image):
-    pyramid = Pyramid(*image.shape[::-1])
-    pyramid.fill(image)
+    pyramid = blank_pyramid(*image.shape[::-1])
+    compiled(fill)(pyramid, image)
     return pyramid
+
+
+def images_of(pyramid):
+    return [pyramid.pixels[start : start + w * h].reshape(h, w) for start, w, h in pyramid.levels]
 
 
 def grid(margin=60, step=20):

@@ -1,7 +1,7 @@
 import cv2
 import numpy as np
 import pytest
-from tracking.scenes import affine, exposed, grid, moved, pyramid_of, wall
+from tracking.scenes import affine, compiled, exposed, grid, moved, pyramid_of, wall
 
 from mimc_vins.tracking import anchors, klt
 from mimc_vins.tracking.patches import workspace
@@ -15,7 +15,7 @@ def follow(image, uv_before, guesses, M_guess):
     before, now, count = pyramid_of(exposed(wall(affine()))), pyramid_of(image), len(guesses)
     uv, match, warps = guesses.copy(), np.zeros(count), rows_of(M_guess, count)
     everyone = np.ones(count, bool)
-    klt.follow(
+    compiled(klt.follow)(
         before.pixels, now.levels, now.pixels, now.levels, uv_before, warps, guesses, everyone, uv, match, workspace()
     )
     return uv, match
@@ -61,9 +61,9 @@ def test_anchors_recover_place_and_warp():
     M, work, slots = affine(0.3, 1.15, (2.5, 1.25), shear=0.1), workspace(), np.arange(len(grid()))[::-1].copy()
     first, now = pyramid_of(exposed(wall(affine()))), pyramid_of(exposed(wall(M), 0.7, 30, seed=1))
     pool = anchors.pool(len(slots))
-    anchors.cut(first.pixels, first.levels, pool, slots, grid(), work)
+    compiled(anchors.cut)(first.pixels, first.levels, pool, slots, grid(), work)
     uv, warps = moved(grid(), M) + 0.5, rows_of(affine(0.25, 1.1, shear=0.05), len(slots))
-    match = anchors.refine(now.pixels, now.levels, pool, slots, uv, warps, np.ones(len(uv), bool), work)
+    match = compiled(anchors.refine)(now.pixels, now.levels, pool, slots, uv, warps, np.ones(len(uv), bool), work)
     assert np.percentile(misses(uv, moved(grid(), M)), 90) < 0.15
     assert np.median(np.abs(warps - rows_of(M, len(slots)))) < 0.015
     assert np.median(match) > 0.98

@@ -2,28 +2,31 @@ import cv2
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist, pdist
-from tracking.scenes import HEIGHT, WIDTH, affine, camera, exposed, pyramid_of, wall
+from tracking.scenes import HEIGHT, WIDTH, affine, camera, compiled, exposed, pyramid_of, wall
 
-from mimc_vins.jit import kernel
 from mimc_vins.tracking.corners import best_corner, noise_level
-from mimc_vins.tracking.detector import Detector
+from mimc_vins.tracking.detector import grid_for, refill
+from mimc_vins.tracking.features import room_for
 from mimc_vins.tracking.images import usable_pixels
 from mimc_vins.tracking.neighbours import borrow_flow, thin_out
+from mimc_vins.tracking.patches import workspace
 
 NONE = np.empty((0, 2))
-BEST_CORNER = kernel(best_corner)
 
 
 def detect(image, old=NONE, most=80):
-    detector = Detector(usable_pixels(camera()), most)
-    return detector.detect(pyramid_of(image), old, noise_level(image), most - len(old)), detector.spacing_px
+    grid, features = grid_for(usable_pixels(camera()), most), room_for(most)
+    features.used[0], features.uv[: len(old)] = len(old), old
+    added = refill(image, pyramid_of(image), grid, features, most, 0, workspace())
+    assert features.ids[len(old) : features.used[0]].tolist() == list(range(added))
+    return features.uv[len(old) : features.used[0]], grid.spacing_px
 
 
 @pytest.mark.parametrize("side", [13, 26])
 def test_scores_are_those_of_opencv_fast(side):
     image = exposed(wall(affine()))
     for left, top in np.mgrid[10:280:30, 10:200:30].reshape(2, -1).T:
-        u, v, score = BEST_CORNER(image.ravel(), (0, WIDTH, HEIGHT), left, top, side)
+        u, v, score = compiled(best_corner)(image.ravel(), (0, WIDTH, HEIGHT), left, top, side)
         cell = image[top - 3 : top + side + 3, left - 3 : left + side + 3].copy()
         passing = cv2.FastFeatureDetector_create(int(score) - 1, False).detect(cell)
         assert (u - left + 3, v - top + 3) in [corner.pt for corner in passing]
@@ -34,7 +37,7 @@ def test_scores_are_those_of_opencv_fast(side):
 def test_noise_is_measured_despite_texture_and_clipped_areas(noise):
     image = exposed(wall(affine()), noise=noise)
     image[:, :200] = 0
-    assert noise_level(image) == pytest.approx(noise, rel=0.2)
+    assert compiled(noise_level)(image) == pytest.approx(noise, rel=0.2)
 
 
 def test_new_features_keep_their_distance_and_fill_the_quota():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+from tracking.scenes import compiled
 
 from mimc_vins.tracking.epipolar import draws, keep_consistent, residual
 
@@ -16,7 +17,9 @@ MOTIONS = {
 
 def consistent(before, now, rows, R, focal_px, rng):
     kept = np.ones(len(now), bool)
-    keep_consistent(before, now, rows, R, focal_px, next(draws(rng)), kept)
+    compiled(keep_consistent)(
+        before, now, rows, np.full((3, 3), np.nan) if R is None else R, focal_px, next(draws(rng)), kept
+    )
     return kept
 
 

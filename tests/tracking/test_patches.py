@@ -2,9 +2,8 @@ import cv2
 import numpy as np
 import pytest
 from scipy.ndimage import map_coordinates
-from tracking.scenes import HEIGHT, WIDTH, affine, exposed, pyramid_of, wall
+from tracking.scenes import HEIGHT, WIDTH, affine, compiled, exposed, images_of, pyramid_of, wall
 
-from mimc_vins.jit import kernel
 from mimc_vins.tracking import anchors, patches
 from mimc_vins.tracking.patches import BELL, RADIUS, ROWS, SEEN, SIDE, SIZE, TEMPLATE
 from mimc_vins.tracking.solving import solve
@@ -26,24 +25,26 @@ def pyramid():
 @pytest.mark.parametrize("place", PLACES)
 def test_upright_samples_are_bilinear(pyramid, place):
     work = patches.workspace()
-    patches.sample(pyramid.pixels, tuple(pyramid.levels[1]), *place, 1, work, SEEN)
-    expected = map_coordinates(pyramid.images[1], (OFFSETS.T + place).T[::-1], float, order=1, mode="nearest")
+    compiled(patches.sample)(pyramid.pixels, tuple(pyramid.levels[1]), *place, 1, work, SEEN)
+    expected = map_coordinates(images_of(pyramid)[1], (OFFSETS.T + place).T[::-1], float, order=1, mode="nearest")
     np.testing.assert_allclose(sampled(work), expected, atol=1e-3 if 7 <= place[1] < 112 else 0.5)
 
 
 @pytest.mark.parametrize("place", PLACES)
 def test_warped_samples_are_bilinear(pyramid, place):
     work, A = patches.workspace(), np.array([[1.1, -0.4], [0.3, 0.8]])
-    patches.sample_warped(pyramid.pixels, tuple(pyramid.levels[1]), *place, tuple(A.flat), 1, work, SEEN)
-    expected = map_coordinates(pyramid.images[1], (OFFSETS.T @ A.T + place).T[::-1], float, order=1, mode="nearest")
+    compiled(patches.sample_warped)(pyramid.pixels, tuple(pyramid.levels[1]), *place, tuple(A.flat), 1, work, SEEN)
+    expected = map_coordinates(images_of(pyramid)[1], (OFFSETS.T @ A.T + place).T[::-1], float, order=1, mode="nearest")
     np.testing.assert_allclose(sampled(work), expected, atol=0.5)  # The last hundredth of a pixel is cut off.
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1e30])
 def test_a_wild_warp_stays_inside_the_image(pyramid, value):
     work = patches.workspace()
-    patches.sample_warped(pyramid.pixels, tuple(pyramid.levels[-1]), 9.0, 9.0, (value, 0.0, 1.0, value), 1, work, SEEN)
-    assert pyramid.images[-1].min() <= sampled(work).min() <= sampled(work).max() <= pyramid.images[-1].max()
+    compiled(patches.sample_warped)(
+        pyramid.pixels, tuple(pyramid.levels[-1]), 9.0, 9.0, (value, 0.0, 1.0, value), 1, work, SEEN
+    )
+    assert images_of(pyramid)[-1].min() <= sampled(work).min() <= sampled(work).max() <= images_of(pyramid)[-1].max()
 
 
 def light(x, y):  # Central differences are exact on a quadratic. This one is whole at whole places.
@@ -74,17 +75,17 @@ def test_the_templates_normal_equations_match_finite_differences():
     )
     weights = np.outer(rows, columns)[:ROWS, :ROWS]
     J, seen = slopes_of_light(weights)[:2], normalised(sampled(work), weights)
-    template = patches.make_template(work)
+    template = compiled(patches.make_template)(work)
     np.testing.assert_allclose(template.structure, (J @ J.T)[np.triu_indices(2)], atol=1e-6)
     expected = [normalised(light(*OFFSETS), weights) @ seen, *J @ seen]
-    np.testing.assert_allclose(kernel(patches.compare)(template, work), expected, atol=1e-5)
+    np.testing.assert_allclose(compiled(patches.compare)(template, work), expected, atol=1e-5)
 
 
 def test_an_anchors_normal_equations_match_finite_differences():
     y, x = np.mgrid[-10:11, -10:11]
     work, pool, system, at = patches.workspace(), anchors.pool(2), np.zeros((6, 8)), anchors.ANCHOR
     pixels, levels = np.pad(light(x, y).clip(0, 255).astype(np.uint8).ravel(), (0, 64)), np.array([[0, 21, 21]])
-    anchors.cut(pixels, levels, pool, np.array([1]), np.array([[10.0, 10.0]]), work)
+    compiled(anchors.cut)(pixels, levels, pool, np.array([1]), np.array([[10.0, 10.0]]), work)
     np.testing.assert_array_equal(sampled(pool, at), light(*OFFSETS))
 
     weights = np.outer(BELL, BELL)[:ROWS, :ROWS]
@@ -92,7 +93,7 @@ def test_an_anchors_normal_equations_match_finite_differences():
     J, seen = slopes_of_light(weights), normalised(sampled(work), weights)
     np.testing.assert_allclose(pool[at + anchors.HESSIAN :][:36].reshape(6, 6), np.triu(J @ J.T), atol=1e-5)
     work[patches.ROW_WEIGHTS :][: 2 * SIDE] = np.tile(BELL, 2)
-    correlation = kernel(anchors.compare)(pool, at, work, system)
+    correlation = compiled(anchors.compare)(pool, at, work, system)
     assert correlation == pytest.approx(normalised(light(*OFFSETS), weights) @ seen, abs=1e-5)
     np.testing.assert_allclose(system[:, 6], J @ seen, atol=1e-5)
 
@@ -101,7 +102,7 @@ def test_an_anchors_normal_equations_match_finite_differences():
 def test_the_pyramid_is_opencvs(shape):
     image = np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
     expected = cv2.GaussianBlur(image, (3, 3), 0)
-    for level in pyramid_of(image).images:
+    for level in images_of(pyramid_of(image)):
         np.testing.assert_array_equal(level, expected)
         expected = cv2.pyrDown(expected)
 

@@ -11,7 +11,6 @@ from mimc_vins import Lens, Odometry, Rig, Settings
 from mimc_vins.formats.kalibr import write_rig
 from mimc_vins.geometry.se3 import transform
 from mimc_vins.settings import TrackerSettings
-from mimc_vins.tracking.stereo import Overlap
 from mimc_vins.tracking.tracker import Tracker
 
 LEFT = camera(Lens("radtan", PINHOLE.intrinsics))
@@ -21,7 +20,7 @@ RIGHT = dataclasses.replace(LEFT, name="cam1", T_cam_body=transform(np.eye(3), (
 def pair(left_image, right_image, right=RIGHT, R=None):
     first, second = Tracker(LEFT, TrackerSettings(features=80)), Tracker(right, TrackerSettings(features=80), 10**6)
     tracks = first.track(0, left_image, None)
-    return tracks, second.track(0, right_image, None, [Overlap(first.view(), np.eye(3) if R is None else R)])
+    return tracks, second.track(0, right_image, None, [(first.view(), np.eye(3) if R is None else R)])
 
 
 @pytest.mark.parametrize(("disparity", "shear", "degrees"), [(2, 0, 0), (41, 0, 0), (20, 0.15, 0), (20, 0, 1.5)])

@@ -13,7 +13,7 @@ from mimc_vins.filter.row_sums import put_scaled
 from mimc_vins.filter.state import State
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel
-from mimc_vins.lanes import at_most, higher, highest, load, store
+from mimc_vins.jit.lanes import at_most, higher, highest, load, store
 
 # The matrix is singular along what cannot be observed. Scaled to a unit diagonal, a pivot under this is rounding.
 RANK_TOLERANCE = 1e-10

@@ -7,7 +7,7 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper, inlined
-from mimc_vins.lanes import load, load_first, store, store_first, transposed
+from mimc_vins.jit.lanes import load, load_first, store, store_first, transposed
 
 _LANES, _WIDE, _TILE = 8, 16, 4
 

@@ -5,43 +5,20 @@ no drift, and a slow creep adds up until it shows.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.covariance import Rows, dense_rows
+from mimc_vins.filter.flow import Motion, coherent_motion
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.state import State
 
 SPAN = 0.5  # s without motion that make a rest
 STILL, NUDGE = 1.0, 2.0  # px of coherent motion
 LEAST_SLACK = 0.1  # px
-LEAST_FEATURES = 6
 FASTEST = 0.1  # m/s, beyond the velocity's own uncertainty
 CREEP = 2.0  # s. A rest that ends sooner may have been a creep, so the next must last twice as long to be believed.
-
-
-class Motion(NamedTuple):
-    """How far features have moved together, in pixels: as measured, and less what their noise explains."""
-
-    measured: float
-    certain: float
-
-
-def coherent_motion(before: Frame, after: Frame, pixel_noise: float) -> Motion | None:
-    """None if too few features are in both images. An affine flow is fitted, so that their noise averages out."""
-    _, i, j = np.intersect1d(before.ids, after.ids, return_indices=True)
-    if len(i) < LEAST_FEATURES:
-        return None
-    flow = after.uv[j] - before.uv[i]
-    lengths = np.hypot(flow[:, 0], flow[:, 1])
-    near = lengths <= 3.0 * np.sort(lengths)[len(lengths) // 2]
-    count = int(near.sum())
-    basis = np.linalg.qr(np.column_stack([np.ones(count), before.uv[i[near]]]))[0]
-    fitted = float(np.square(basis.T @ flow[near]).sum())
-    noise = min((np.square(flow[near]).sum() - fitted) / max(2 * count - 6, 1), 2.0 * pixel_noise**2)
-    return Motion(math.sqrt(fitted / count), math.sqrt(max(fitted - 6.0 * noise, 0.0) / count))
 
 
 class Standstill:

@@ -90,7 +90,7 @@ class AslRecording(Recording):
             yield Image(sensor, t_ns, functools.partial(self._read_image, f"{sensor}/data/{plain}"))
 
     def _read_image(self, relative: str) -> Pixels:
-        return read_image(self._root / relative)
+        return read_image(f"{self._root}/{relative}")
 
 
 def _within_data(name: str) -> str | None:

@@ -24,7 +24,7 @@ _BOM = "\ufeff"
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: str | Path) -> Iterator[None]:
     """Report a failure of the system inside the block as an InputError."""
     try:
         yield

@@ -20,14 +20,14 @@ _PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
 _JPEG_FRAMES = (0xC0, 0xC1, 0xC2)
 
 
-def read_image(path: Path, with_alpha: bool = False) -> Pixels:
+def read_image(path: str | Path, with_alpha: bool = False) -> Pixels:
     """Grey pixels of 8 or 16 bits. `with_alpha` keeps the file's own channels instead."""
     # As few calls to the system as can be, since each lets go of the GIL. Opening a pipe must not wait.
     with reading(path):
         descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0))
         try:
             status = os.fstat(descriptor)
-            if (status.st_size if stat.S_ISREG(status.st_mode) else require_file(path)) > MOST_IMAGE_BYTES:
+            if (status.st_size if stat.S_ISREG(status.st_mode) else require_file(Path(path))) > MOST_IMAGE_BYTES:
                 raise InputError(
                     f"{path}: an image may have at most {MOST_IMAGE_BYTES >> 30} GiB. Is this the right file?"
                 )

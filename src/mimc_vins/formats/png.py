@@ -51,24 +51,23 @@ def _stream(data: bytes) -> bytes:
 @long_kernel
 def _unfilter(rows: Pixels, step: int, pixels: Pixels) -> bool:
     """Each byte is stored less a guess from its neighbours. False if a row names no known way of guessing."""
-    above, width, one = np.zeros(pixels.shape[1], np.uint8), np.uint64(pixels.shape[1]), np.uint64(1)
+    above, width = np.zeros(pixels.shape[1], np.uint8), np.uint64(pixels.shape[1])
     for y in range(len(rows)):
-        stored, row, method = rows[y], pixels[y], rows[y, 0]
+        method, stored, row = rows[y, 0], rows[y, 1:], pixels[y]
         if method > _PAETH:
             return False
         if method in (_NONE, _UP):
             for x in range(width):
-                row[x] = stored[x + one] + above[x] * (method == _UP)
+                row[x] = stored[x] + above[x] * (method == _UP)
         for first in range(0 if method in (_NONE, _UP) else step):
-            x, left, corner = np.uint64(first), 0, 0
-            while method == _SUB and x < width:
-                row[x] = left = left + stored[x + one]
-                x += np.uint64(step)
-            while x < width:
-                up = np.int64(above[x])
+            left = corner = 0
+            for x in range(np.uint64(first), width if method == _SUB else np.uint64(0), np.uint64(step)):
+                row[x] = left = left + stored[x]
+            for x in range(np.uint64(first), np.uint64(0) if method == _SUB else width, np.uint64(step)):
+                up = above[x] + 0
                 guess = _nearest(left, up, corner) if method == _PAETH else (left + up) >> 1
-                row[x] = left = (guess + stored[x + one]) & 255
-                x, corner = x + np.uint64(step), up
+                row[x] = left = (guess + stored[x]) & 255
+                corner = up
         above = row
     return True
 
@@ -77,5 +76,5 @@ def _unfilter(rows: Pixels, step: int, pixels: Pixels) -> bool:
 def _nearest(left: int, up: int, corner: int) -> int:
     """Paeth's guess: whichever of the three is nearest to the plane through them. Branches would be mispredicted."""
     from_left, from_up, from_corner = abs(up - corner), abs(left - corner), abs(left + up - 2 * corner)
-    other = corner ^ ((corner ^ up) & -np.int64(from_up <= from_corner))
-    return other ^ ((other ^ left) & -np.int64(from_left <= min(from_up, from_corner)))
+    other = corner ^ ((corner ^ up) & -int(from_up <= from_corner))
+    return other ^ ((other ^ left) & -int(from_left <= min(from_up, from_corner)))

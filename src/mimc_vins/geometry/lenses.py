@@ -70,7 +70,7 @@ class Lens:
 
     def project(self, points: ArrayLike) -> Array:
         """Pixels (n, 2) of points (n, 3) in the camera's frame. NaN where the model does not reach."""
-        return _project_all(*self.packed, np.array(points, np.float64, order="C").reshape(-1, 3))
+        return project_all(*self.packed, np.array(points, np.float64, order="C").reshape(-1, 3))
 
     def unproject(self, uv: ArrayLike) -> Array:
         """Unit directions (n, 3) of pixels (n, 2). NaN where the model has none."""
@@ -168,7 +168,8 @@ def unproject(model: int, lens: Array, u: float, v: float) -> tuple[bool, Vec3]:
 
 
 @kernel
-def _project_all(model: int, lens: Array, points: Array) -> Array:
+def project_all(model: int, lens: Array, points: Array) -> Array:
+    """Pixels (n, 2) of points (n, 3). NaN where the model does not reach."""
     uv, scratch = np.empty((len(points), 2)), np.zeros((2, LENS_SIZE))
     for i in range(len(points)):
         valid, u, v, _, _ = project(model, lens, vec(points[i], 0), scratch)

@@ -7,12 +7,12 @@ from concurrent.futures import Future
 import numpy as np
 
 from mimc_vins.filter.inputs import LONGEST_GAP
-from mimc_vins.filter.propagation import turn_between
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.hints import LONGEST_SEEDED
 from mimc_vins.odometry.recent import RecentSamples
 from mimc_vins.odometry.tracker_thread import Hint, Tracked, TrackerThread
+from mimc_vins.odometry.turns import mounting, turn
 from mimc_vins.rig import Rig
 from mimc_vins.settings import TrackerSettings
 
@@ -81,9 +81,9 @@ class EdgeTracker:
             return None
         for imu, samples in self._imus.values():
             begin, end = ((ns - samples.first_ns) * 1e-9 - imu.time_offset_s for ns in (self._last_ns, t_ns))
-            if samples.history.covers(begin, end):
-                R_cam_imu = self.camera.T_cam_body[:3, :3] @ imu.T_imu_body[:3, :3].T
-                return R_cam_imu @ turn_between(samples.history, begin, end).T @ R_cam_imu.T
+            R_cam_imu = mounting(self.camera, imu)
+            if (R := turn(samples.history, begin, R_cam_imu, end, R_cam_imu)) is not None:
+                return R
         return None
 
     def _collect(self, wait_from: int) -> list[Tracks]:

@@ -244,6 +244,11 @@ class CameraFeed(Feed):
         while len(self._submitted) > 1 and self._submitted[0][0] < t:
             self._submitted.popleft()
 
+    def wait_for(self, count: int) -> None:
+        """Until so many frames of the backlog are tracked."""
+        if isinstance(result := self._tracking[count - 1][1], Future):
+            result.exception()
+
     def collect(self, until: float, wait: bool) -> bool:
         """Move the frames stamped up to a time to the filter's inputs. False if some are not tracked yet."""
         while self._tracking and self._tracking[0][0] <= until:

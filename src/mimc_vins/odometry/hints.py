@@ -5,13 +5,11 @@ Hints rest on the rig file alone, not on the filter, which runs behind the track
 
 from collections.abc import Callable
 
-import numpy as np
-
 from mimc_vins.filter.inputs import LONGEST_GAP
-from mimc_vins.filter.propagation import turn_between
 from mimc_vins.geometry.small import Array
 from mimc_vins.odometry.feeds import CameraFeed, Feed, ImuFeed
 from mimc_vins.odometry.tracker_thread import Hint, Partner
+from mimc_vins.odometry.turns import mounting, turn
 from mimc_vins.rig import Rig
 
 LONGEST_SEEDED = 0.5  # s between two images, for the gyro to be worth asking
@@ -29,6 +27,7 @@ class Hints:
     ) -> None:
         self.rig, self.imus, self.is_absent = rig, imus, is_absent
         self._partners = [[cameras[first] for first, second in pairs if second == n] for n in range(len(cameras))]
+        self._mountings = [[mounting(camera, imu) for camera in rig.cameras] for imu in rig.imus]
         for first, _ in pairs:
             cameras[first].tracker.shows_views = True
 
@@ -45,14 +44,13 @@ class Hints:
         settled, gyro = self._gyro(t + NEWEST_PARTNER * bool(views))
         if not settled:
             return None
-        R = feed.camera.T_cam_body[:3, :3]
         partners = []
         for other, other_stamp, future in views:
-            turn = self._turn(gyro, other_stamp + other.shift, t)
-            R_now_partner = R @ (np.eye(3) if turn is None else turn) @ other.camera.T_cam_body[:3, :3].T
-            partners.append(Partner(future, R_now_partner))
-        turn = self._turn(gyro, before + feed.shift, t) if stamp - before <= LONGEST_SEEDED else None
-        return Hint(None if turn is None else R @ turn @ R.T, partners)
+            R = self._turn(gyro, other, other_stamp, feed, stamp)
+            if R is None:
+                R = feed.camera.T_cam_body[:3, :3] @ other.camera.T_cam_body[:3, :3].T
+            partners.append(Partner(future, R))
+        return Hint(self._turn(gyro, feed, before, feed, stamp) if stamp - before <= LONGEST_SEEDED else None, partners)
 
     def _gyro(self, t: float) -> tuple[bool, int | None]:
         """Whether it is settled which IMU is the first to run at the body time t, and that IMU."""
@@ -64,13 +62,10 @@ class Hints:
                 return True, index
         return True, None
 
-    def _turn(self, gyro: int | None, then: float, now: float) -> Array | None:
-        """The rotation that takes directions in the body at one body time to the body at another."""
+    def _turn(self, gyro: int | None, one: CameraFeed, then: float, other: CameraFeed, now: float) -> Array | None:
+        """What takes directions in one camera's image, given by its stamp, to an image of the same or another."""
         if gyro is None:
             return None
-        imu, history = self.rig.imus[gyro], self.imus[gyro].history
-        span = min(then, now) - imu.time_offset_s, max(then, now) - imu.time_offset_s
-        if not history.covers(*span):
-            return None
-        turn = imu.T_imu_body[:3, :3].T @ turn_between(history, *span) @ imu.T_imu_body[:3, :3]
-        return turn.T if then < now else turn
+        mountings, offset = self._mountings[gyro], self.rig.imus[gyro].time_offset_s
+        then, now = then + one.shift - offset, now + other.shift - offset
+        return turn(self.imus[gyro].history, then, mountings[one.index], now, mountings[other.index])

@@ -4,6 +4,7 @@ import numpy as np
 
 from mimc_vins.filter.inputs import LONGEST_GAP, ImuHistory
 from mimc_vins.measurements import ImuSamples
+from mimc_vins.odometry.ordering import NEVER
 from mimc_vins.odometry.screening import SOUND, Screen
 from mimc_vins.rig import Imu
 
@@ -16,7 +17,7 @@ class RecentSamples:
     def __init__(self, imu: Imu) -> None:
         self._imu, self._screen = imu, Screen()
         self.history = ImuHistory(imu)
-        self.first_ns = self.last_ns = -(2**63)
+        self.first_ns = self.last_ns = NEVER
 
     def add(self, samples: ImuSamples) -> None:
         stamps, readings = samples.t_ns, np.concatenate([samples.gyro, samples.accel], axis=1)

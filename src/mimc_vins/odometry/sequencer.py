@@ -23,6 +23,7 @@ from mimc_vins.settings import Settings
 
 SHORTEST_STEP, LONGEST_STEP, BLIND_STEP = 0.004, 0.22, 0.1  # s
 # The filter waits for a tracker only when this many frames are queued. Until then the two overlap.
+# It then waits for half of them, since steps in a row find their code and data still in the processor's caches.
 BACKLOG = 16
 # With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
 LONGEST_LIVE_DELAY = 1.0
@@ -182,7 +183,10 @@ class Sequencer:
             if not imu.is_complete(until, LONGEST_GAP) and imu.name not in plan.absent:
                 return False
             plan.imus.pop()
-        wait = self.ended or any(camera.backlog > BACKLOG for camera in self.cameras)
+        behind = [camera for camera in self.cameras if camera.backlog > BACKLOG]
+        for camera in behind:
+            camera.wait_for(BACKLOG // 2)
+        wait = self.ended or bool(behind)
         for camera, until in plan.cameras:
             gathered = camera.is_complete(until - LEAST_PERIOD), camera.collect(until, wait)
             if camera.name not in plan.absent and not all(gathered):

@@ -5,13 +5,14 @@ from collections import Counter
 import numpy as np
 
 from mimc_vins.measurements import Tracks
+from mimc_vins.settings import FEWEST_SHED_TO
 
 # Seconds of waiting work. Under the first there is time to spare. Over the second, each further RANGE sheds one level
 # more at once, and as much again each second.
 # The live state does not wait for the filter, so a passing delay, such as the start's, need cost nothing.
 EASY, STRAINED, RANGE = 0.3, 0.6, 0.4
 RECOVERY = 0.1  # levels a second
-LEAST_FEATURE_SHARE, LEAST_FEATURES = 0.3, 20
+LEAST_FEATURE_SHARE = 0.3
 LEAST_FRAME_SHARE = 0.05
 LONGEST_PAUSE_NS = 150_000_000  # after which a camera's next frame is kept, so that it is not taken for silent
 
@@ -50,7 +51,7 @@ class Shedder:
 
     def thinned(self, tracks: Tracks) -> Tracks:
         """Chosen by id, so that the same features are kept from frame to frame and from camera to camera."""
-        share = max(self.feature_share, LEAST_FEATURES / max(len(tracks.ids), 1))
+        share = max(self.feature_share, FEWEST_SHED_TO / max(len(tracks.ids), 1))
         if share >= 1.0:
             return tracks
         kept = tracks.ids.astype(np.uint64) * _GOLDEN < share * 2.0**64

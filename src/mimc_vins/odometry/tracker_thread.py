@@ -15,7 +15,7 @@ from mimc_vins.rig import Camera
 from mimc_vins.settings import TrackerSettings
 
 if TYPE_CHECKING:
-    from mimc_vins.tracking.stereo import Overlap, View
+    from mimc_vins.tracking.sharing import Overlap, View
     from mimc_vins.tracking.tracker import Tracker
 
 # Each tracker numbers its features from its own base, so that ids differ between cameras.
@@ -53,7 +53,7 @@ class TrackerThread:
         self._decoder = ThreadPoolExecutor(1, f"mimc-{camera.name}-decoder")
         self._tracker: Tracker | None = None
         self._last: tuple[Pixels, Tracks] | None = None
-        self._unseen_turn: Array | None = np.eye(3)
+        self._unseen_turns: list[Array | None] = []
         self._first_failure = ""
 
     def submit(self, image: Image, hint: Hint) -> Future[Tracked]:
@@ -85,8 +85,10 @@ class TrackerThread:
             from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
 
             self._tracker = Tracker(self.camera, self.settings, self.index * IDS_PER_CAMERA)
-        known = hint.R_now_before is not None and self._unseen_turn is not None
-        turn = self._unseen_turn = hint.R_now_before @ self._unseen_turn if known else None  # type: ignore[operator]
+        turn = hint.R_now_before
+        for unseen in self._unseen_turns:  # Up to the last image, if that was not tracked.
+            turn = None if turn is None or unseen is None else turn @ unseen
+        self._unseen_turns = [turn]
         try:
             pixels = np.asarray(image.pixels() if callable(image.pixels) else image.pixels)
         except InputError as error:
@@ -98,17 +100,13 @@ class TrackerThread:
         share = self.share
         tracks = self._tracker.track(image.t_ns, pixels, turn, _overlaps(hint.partners), share)
         self.shed_features += self.settings.features - self._tracker.most(share)
-        self._last, self._unseen_turn = (pixels, tracks), np.eye(3)
+        self._last, self._unseen_turns = (pixels, tracks), []
         return Tracked(tracks, self._tracker.view() if self.shows_views else None)
 
 
 def _overlaps(partners: list[Partner]) -> Iterator["Overlap"]:
     """Waits for each partner's tracker. Those come earlier in the rig, so none waits for this one."""
-    from mimc_vins.tracking.stereo import Overlap
-
-    for partner in partners:
-        if (view := partner.tracked.result().view) and np.isfinite(partner.R_now_partner).all():
-            yield Overlap(view, np.ascontiguousarray(partner.R_now_partner))
+    return ((view, partner.R_now_partner) for partner in partners if (view := partner.tracked.result().view))
 
 
 def _same(a: Pixels, b: Pixels) -> bool:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from mimc_vins.filter.estimator import Start
+from mimc_vins.filter.flow import coherent_motion
 from mimc_vins.filter.inputs import Frame
-from mimc_vins.filter.standstill import SPAN, STILL, coherent_motion
+from mimc_vins.filter.standstill import SPAN, STILL
 from mimc_vins.geometry.small import Array
 from mimc_vins.settings import FilterSettings
 

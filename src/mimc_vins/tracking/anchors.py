@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, inlined, kernel
-from mimc_vins.lanes import Lanes, load, store
+from mimc_vins.jit import helper, inlined
+from mimc_vins.jit.lanes import Lanes, load, store
 from mimc_vins.tracking.patches import (
     BELL,
     OFFSETS,
@@ -49,7 +49,7 @@ def pool(count: int) -> Floats:
     return np.zeros(count * ANCHOR, np.float32)
 
 
-@kernel
+@helper
 def cut(pixels: Bytes, levels: Integers, anchors: Floats, slots: Integers, uv: Array, work: Floats) -> None:
     """Keep the patches around `uv` in the given slots of a pool."""
     sums = np.empty((3, 3, 5))
@@ -114,7 +114,7 @@ def compare(anchors: Floats, at: int, work: Floats, system: Array) -> float:
     return correlation
 
 
-@kernel
+@helper
 def refine(
     pixels: Bytes,
     levels: Integers,

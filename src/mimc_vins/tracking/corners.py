@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mimc_vins.jit import helper, inlined, kernel
-from mimc_vins.lanes import Lanes, at_most, convert, higher, highest, load, lower
+from mimc_vins.jit import helper, inlined
+from mimc_vins.jit.lanes import Lanes, at_most, convert, higher, highest, load, lower
 from mimc_vins.tracking.patches import MARGIN, TEMPLATE, Bytes, Floats, Level, make_template, sample, weigh_whole
 
 LARGEST_CELL = 26
@@ -14,7 +14,7 @@ _COLUMNS = np.arange(_LANES, dtype=np.int32)
 _QUANTISATION_NOISE = 0.5
 
 
-@kernel
+@helper
 def noise_level(grey: Bytes) -> float:
     """The standard deviation of the pixel noise, from the median response to a filter that cancels edges and ramps."""
     step, counts, total = max(3, min(grey.shape) // 32), np.zeros(256, np.int64), 0

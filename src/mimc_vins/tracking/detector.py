@@ -1,13 +1,15 @@
 """Chooses new features so that, with the old ones, they cover the image evenly."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import kernel, long_kernel
-from mimc_vins.tracking.corners import LARGEST_CELL, best_corner, measure_texture
-from mimc_vins.tracking.patches import Bytes, Flags, Floats, level_of, workspace
+from mimc_vins.geometry.small import Array
+from mimc_vins.jit import helper, long_kernel
+from mimc_vins.tracking.corners import LARGEST_CELL, best_corner, measure_texture, noise_level
+from mimc_vins.tracking.features import Features, add
+from mimc_vins.tracking.patches import Bytes, Flags, Floats, level_of
 from mimc_vins.tracking.pyramid import Pyramid
 
 # In standard deviations of the raw noise. Smoothed, that noise alone has a gradient of 0.18 and a contrast of 0.38.
@@ -16,31 +18,44 @@ _LEAST_ROUNDNESS = 0.3  # The weakest gradient over the strongest. Below it, a c
 _REGION_SPACINGS, _REGIONS = 4, 64  # a side: 5000 features make about 40
 
 
-class Detector:
-    """Finds features on the usable pixels, spaced so that `most` of them fit."""
+class Grid(NamedTuple):
+    """The pixels on which features may lie, their distance, and the square cells in which they are sought."""
 
-    def __init__(self, usable: Flags, most: int) -> None:
-        self._usable = usable
-        # Half the pitch of an even grid, so that all features still fit when only part of the view has texture.
-        self.spacing_px = max(0.5 * math.sqrt(np.count_nonzero(usable) / most), 4.0)
-        self._side = min(round(self.spacing_px), LARGEST_CELL)
-        rows, columns = (np.arange(0, length, self._side) for length in usable.shape)
-        self._searchable = np.logical_or.reduceat(np.logical_or.reduceat(usable, rows, 0), columns, 1)
-        self._work = workspace()
-
-    def detect(self, pyramid: Pyramid, uv_old: Array, noise: float, wanted: int) -> Array:
-        """The places of the features to add to those at `uv_old`. `noise` is the raw image's, in grey levels."""
-        vacant = self._searchable.copy()
-        _occupy(vacant, uv_old, self._side, 0.8 * self.spacing_px / self._side)
-        ranked = _candidates(pyramid.pixels, pyramid.levels, vacant, self._side, self._usable, noise, self._work)
-        return ranked[self.spread(uv_old, ranked, wanted)]
-
-    def spread(self, uv_old: Array, uv_ranked: Array, wanted: int, spacings: float = 1.0) -> Flags:
-        """Take the candidates in turns, emptiest regions first, so that a dim region competes only with itself."""
-        return _take_in_turns(uv_old, uv_ranked, _REGION_SPACINGS * self.spacing_px, spacings * self.spacing_px, wanted)
+    usable: Flags
+    spacing_px: float
+    side: int
+    searchable: Flags
 
 
-@kernel
+def grid_for(usable: Flags, most: int) -> Grid:
+    # Half the pitch of an even grid, so that all features still fit when only part of the view has texture.
+    spacing_px = max(0.5 * math.sqrt(np.count_nonzero(usable) / most), 4.0)
+    side = min(round(spacing_px), LARGEST_CELL)
+    rows, columns = (np.arange(0, length, side) for length in usable.shape)
+    return Grid(usable, spacing_px, side, np.logical_or.reduceat(np.logical_or.reduceat(usable, rows, 0), columns, 1))
+
+
+@long_kernel
+def refill(grey: Bytes, now: Pyramid, grid: Grid, features: Features, most: int, next_id: int, work: Floats) -> int:
+    """Add new features, up to the most in all. Returns the first id that is still free."""
+    old, vacant = features.uv[: features.used[0]], grid.searchable.copy()
+    _occupy(vacant, old, grid.side, 0.8 * grid.spacing_px / grid.side)
+    ranked = _candidates(now, vacant, grid.side, grid.usable, noise_level(grey), work)
+    taken, ids = take_in_turns(old, ranked, grid.spacing_px, 1.0, most - len(old)), np.empty(len(ranked), np.int64)
+    for i in range(len(ranked)):
+        ids[i], next_id = next_id, next_id + taken[i]
+    add(features, ids, ranked, taken, now, work)
+    return next_id
+
+
+@helper
+def keep_usable(usable: Flags, uv: Array, kept: Flags) -> None:
+    for i in range(len(uv)):
+        u, v = uv[i, 0] + 0.5, uv[i, 1] + 0.5
+        kept[i] = kept[i] and 0.0 <= u < usable.shape[1] and 0.0 <= v < usable.shape[0] and usable[int(v), int(u)]
+
+
+@helper
 def _occupy(vacant: Flags, uv: Array, side: int, radius: float) -> None:
     """Clear the cells within a radius, in cells, of any of the pixels."""
     for i in range(len(uv)):
@@ -51,12 +66,11 @@ def _occupy(vacant: Flags, uv: Array, side: int, radius: float) -> None:
                     vacant[row, column] = False
 
 
-@long_kernel
-def _candidates(
-    pixels: Bytes, levels: Integers, vacant: Flags, side: int, usable: Flags, noise: float, work: Floats
-) -> Array:
+@helper
+def _candidates(now: Pyramid, vacant: Flags, side: int, usable: Flags, noise: float, work: Floats) -> Array:
     """The best corner of each vacant cell, if it is sound, by falling weakest gradient."""
-    uv, strengths, count, level = np.empty((vacant.size, 2)), np.empty(vacant.size), 0, level_of(levels, 0)
+    pixels, level = now.pixels, level_of(now.levels, 0)
+    uv, strengths, count = np.empty((vacant.size, 2)), np.empty(vacant.size), 0
     for row in range(vacant.shape[0]):
         for column in range(vacant.shape[1]):
             if not vacant[row, column]:
@@ -76,13 +90,12 @@ def _candidates(
     return ranked
 
 
-@kernel
-def _take_in_turns(old: Array, ranked: Array, region_px: float, spacing_px: float, wanted: int) -> Flags:
-    counts, taken, tried = (
-        np.zeros((_REGIONS, _REGIONS), np.int64),
-        np.zeros(len(ranked), np.bool_),
-        np.zeros(len(ranked), np.bool_),
-    )
+@helper
+def take_in_turns(old: Array, ranked: Array, usual_px: float, spacings: float, wanted: int) -> Flags:
+    """Take candidates some usual spacings apart, emptiest regions first: a dim region competes only with itself."""
+    region_px, spacing_px = _REGION_SPACINGS * usual_px, spacings * usual_px
+    counts = np.zeros((_REGIONS, _REGIONS), np.int64)
+    taken, tried = np.zeros(len(ranked), np.bool_), np.zeros(len(ranked), np.bool_)
     for i in range(len(old)):
         counts[int(old[i, 0] / region_px) % _REGIONS, int(old[i, 1] / region_px) % _REGIONS] += 1
     for turn in range(4 * _REGION_SPACINGS**2):

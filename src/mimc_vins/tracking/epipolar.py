@@ -9,10 +9,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mimc_vins.geometry.small import ZERO, Array, Vec3, add, cross, dot, norm, step, sub, unit, vec
-from mimc_vins.jit import helper, inlined, kernel
-from mimc_vins.lanes import Lanes, at_most, higher, load, root, store, total
+from mimc_vins.geometry import so3
+from mimc_vins.geometry.lenses import unproject_all
+from mimc_vins.geometry.small import (
+    IDENTITY,
+    ZERO,
+    Array,
+    Integers,
+    Mat3,
+    Vec3,
+    add,
+    apply,
+    cross,
+    dot,
+    inverse,
+    mat_step,
+    matmul,
+    norm,
+    outer,
+    step,
+    sub,
+    unit,
+    vec,
+)
+from mimc_vins.jit import helper, inlined
+from mimc_vins.jit.lanes import Lanes, at_most, higher, load, root, store, total
 from mimc_vins.tracking.patches import Flags
+from mimc_vins.tracking.prediction import LensValues
 from mimc_vins.tracking.solving import solve
 
 Motion = tuple[Vec3, Vec3, Vec3]  # the direction of travel t, turn, skew
@@ -37,21 +60,25 @@ def draws(rng: np.random.Generator) -> Iterator[Array]:
         yield from rng.random((_BATCH, _TRIALS, _SAMPLE))
 
 
-def keep_consistent(
-    before: Array, now: Array, rows: Array, R_now_before: Array | None, focal_px: float, drawn: Array, kept: Flags
+@helper
+def keep_pixels(
+    before: Array, lens: LensValues, uv: Array, height: int, R: Array, focal_px: float, drawn: Array, kept: Flags
 ) -> None:
-    """Of the kept pairs of unit bearings, keep those that fit one motion.
+    """`keep_consistent`, with the features now as pixels in an image of some height."""
+    rows = np.empty(len(uv))
+    for i in range(len(uv)):
+        rows[i] = uv[i, 1] / height - 0.5
+    keep_consistent(before, unproject_all(lens[0], lens[1], uv), rows, R, focal_px, drawn, kept)
+
+
+@helper
+def keep_consistent(
+    before: Array, now: Array, rows: Array, R_now_before: Array, focal_px: float, drawn: Array, kept: Flags
+) -> None:
+    """Of the kept pairs of unit bearings, keep those that fit one motion. A rotation that is not finite is unknown.
 
     `rows` is each feature's height in the image, from -0.5 to 0.5.
     """
-    if R_now_before is None:
-        kept &= np.isfinite(before[:, 0] + now[:, 0])
-        R_now_before = _best_rotation(before[kept], now[kept])
-    _sift(before, now, rows, R_now_before, focal_px, drawn, kept)
-
-
-@kernel
-def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, drawn: Array, kept: Flags) -> None:
     places, count = np.empty(len(now), np.int64), 0
     for i in range(len(now)):
         kept[i] = kept[i] and math.isfinite(before[i, 0] + now[i, 0])
@@ -59,11 +86,14 @@ def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, dra
         count += kept[i]
     if count < FEWEST:
         return
+    R = (vec(R_now_before[0], 0), vec(R_now_before[1], 0), vec(R_now_before[2], 0))
+    if not math.isfinite(R_now_before.sum()):
+        R = _best_rotation(before, now, places[:count])
     pairs = np.zeros((_FIELDS, -(-count // _LANES) * _LANES))
     for n in range(count):
         a, b = vec(before[places[n]], 0), vec(now[places[n]], 0)
         for k in range(3):
-            pairs[k, n], pairs[_B + k, n] = dot(vec(R[k], 0), a), b[k]
+            pairs[k, n], pairs[_B + k, n] = dot(R[k], a), b[k]
         pairs[_HEIGHT, n] = rows[places[n]]
         pairs[_WEIGHT, n] = 1.0 / (_TOLERANCE_PX / focal_px + _TOLERANCE_OF_FLOW * norm(sub(b, a)))
     errors = np.empty(pairs.shape[1])
@@ -76,10 +106,17 @@ def _sift(before: Array, now: Array, rows: Array, R: Array, focal_px: float, dra
         kept[places[i]] = errors[i] <= 1.0 or 2 * near >= count
 
 
-def _best_rotation(before: Array, now: Array) -> Array:
-    U, _, Vt = np.linalg.svd(now.T @ before)
-    U[:, 2] *= np.linalg.det(U @ Vt)
-    return U @ Vt
+@helper
+def _best_rotation(before: Array, now: Array, places: Integers) -> Mat3:
+    """The one that brings some pairs of bearings closest, by Gauss-Newton from no rotation."""
+    R = IDENTITY
+    for _ in range(5):
+        stiffness, torque = mat_step(IDENTITY, IDENTITY, len(places) - 1.0 + 1e-6), ZERO
+        for i in places:
+            a = apply(R, vec(before[i], 0))
+            stiffness, torque = mat_step(stiffness, outer(a, a), -1.0), add(torque, cross(a, vec(now[i], 0)))
+        R = matmul(so3.exp(apply(inverse(stiffness), torque)), R)
+    return R
 
 
 @helper

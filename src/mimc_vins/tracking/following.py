@@ -1,15 +1,19 @@
-"""Moves a tracker's features from one image to the next: the searches, then the anchors."""
+"""Moves a tracker's features from one image to the next: the searches, the anchors, then the outliers."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.geometry.lenses import unproject_all
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, kernel, long_kernel
-from mimc_vins.tracking import anchors, klt
-from mimc_vins.tracking.features import Columns
-from mimc_vins.tracking.neighbours import borrow_flow
+from mimc_vins.jit import helper, long_kernel
+from mimc_vins.tracking import anchors, epipolar, klt
+from mimc_vins.tracking.detector import Grid, keep_usable
+from mimc_vins.tracking.features import Features, keep
+from mimc_vins.tracking.neighbours import borrow_flow, thin_out
 from mimc_vins.tracking.patches import Bytes, Flags, Floats
-from mimc_vins.tracking.prediction import LensValues, predict
+from mimc_vins.tracking.prediction import predict
+from mimc_vins.tracking.pyramid import Pyramid, fill
 
 LEAST_CORRELATION = 0.8
 _SURE_CORRELATION = 0.93  # Smooth patches can reach the least by chance, but seldom this.
@@ -18,34 +22,56 @@ _SURE_CORRELATION = 0.93  # Smooth patches can reach the least by chance, but se
 _LEVELS = (1, 2, 99, 2)
 _MOST_ANCHOR_SHIFT_PX = 0.7
 _MOST_STRETCH = 1.4  # Half an octave. Beyond it, the anchor and the image no longer hold the same detail.
+_CROWDED_SPACINGS = 0.4
+_STILL = np.eye(3)
+
+
+class Motion(NamedTuple):
+    """What is known of a camera, and of its way since the last image."""
+
+    model: int
+    lens: Array
+    focal_px: float
+    R_now_before: Array
+    """Not finite if there is no gyro."""
+    interval_s: float
+    had_gyro: bool
 
 
 @long_kernel
 def advance(
-    lens: LensValues,
-    R_now_before: Array,
-    interval_s: float,
-    images: tuple[Bytes, Bytes, Integers],
-    usable: Flags,
-    patches: Floats,
-    features: Columns,
+    grey: Bytes,
+    before: Pyramid,
+    now: Pyramid,
+    motion: Motion,
+    grid: Grid,
+    features: Features,
+    drawn: Array,
     work: Floats,
-) -> tuple[Array, Array, Flags]:
-    """Update the features' places, flows and warps. Returns their bearings before and now, and which were found.
+) -> bool:
+    """Fill the new pyramid, move the features to it, and drop those that are lost, wrong or crowded.
 
-    `images` are the pyramids before and now, and their levels. Without `patches`, no drift is corrected.
+    Returns whether there was a gyro.
     """
-    (before, now, levels), (uv, flow, slots, warps) = images, features
-    bearings, turned, changes = predict(lens, lens, uv, R_now_before)
-    for i in range(len(uv)):
-        flow[i, 0], flow[i, 1] = flow[i, 0] * interval_s, flow[i, 1] * interval_s
-    kept = _search(before, now, levels, uv, turned, flow, changes, work)
-    if len(patches):
-        _hold(now, levels, patches, slots, uv, warps, changes, kept, work)
-    keep_usable(usable, uv, kept)
-    for i in range(len(uv)):
+    fill(now, grey)
+    count, lens, interval_s, R = features.used[0], (motion.model, motion.lens), motion.interval_s, motion.R_now_before
+    has_gyro = math.isfinite(R.sum())
+    if count == 0:
+        return has_gyro
+    uv, flow = features.uv[:count], features.flows
+    bearings, turned, changes = predict(lens, lens, uv, R if has_gyro else _STILL.copy())
+    lasting_s = interval_s * (has_gyro == motion.had_gyro)  # Only without a gyro does the flow include the rotation.
+    for i in range(count):
+        flow[i, 0], flow[i, 1] = flow[i, 0] * lasting_s, flow[i, 1] * lasting_s
+    kept = _search(before.pixels, now.pixels, now.levels, uv, turned, flow, changes, work)
+    _hold(now.pixels, now.levels, features.pool, features.slots, uv, features.warps, changes, kept, work)
+    keep_usable(grid.usable, uv, kept)
+    for i in range(count):
         flow[i, 0], flow[i, 1] = (uv[i, 0] - turned[i, 0]) / interval_s, (uv[i, 1] - turned[i, 1]) / interval_s
-    return bearings, unproject_all(lens[0], lens[1], uv), kept
+    epipolar.keep_pixels(bearings, lens, uv, len(grey), R, motion.focal_px, drawn, kept)
+    thin_out(uv, _CROWDED_SPACINGS * grid.spacing_px, kept)
+    keep(features, kept)
+    return has_gyro
 
 
 @helper
@@ -113,10 +139,3 @@ def _hold(
         if kept[i] and anchors.stretch(warps[i]) > _MOST_STRETCH:
             anchors.cut(now, levels, patches, slots[i : i + 1], uv[i : i + 1], work)
             warps[i, 0], warps[i, 1], warps[i, 2], warps[i, 3] = 1.0, 0.0, 0.0, 1.0
-
-
-@kernel
-def keep_usable(usable: Flags, uv: Array, kept: Flags) -> None:
-    for i in range(len(uv)):
-        u, v = uv[i, 0] + 0.5, uv[i, 1] + 0.5
-        kept[i] = kept[i] and 0.0 <= u < usable.shape[1] and 0.0 <= v < usable.shape[0] and usable[int(v), int(u)]

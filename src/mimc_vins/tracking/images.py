@@ -34,9 +34,11 @@ def working_camera(camera: Camera) -> tuple[Camera, int]:
 
 
 def to_grey(pixels: Pixels, camera: Camera, halvings: int) -> Bytes:
-    """The camera's image as one 8-bit channel, halved some number of times."""
+    """The camera's image as one 8-bit channel that kernels can take, halved some number of times."""
     image = np.asarray(pixels)
     _check(image, camera)
+    if image.shape[2:] == () and image.itemsize == 1 and not halvings:
+        return image if image.flags.carray else np.array(image, order="C")
     image = image.astype(image.dtype.newbyteorder("="), copy=False)
     if image.ndim == 3:
         image = image[..., 0] if image.shape[2] == 1 else cv2.cvtColor(image, _COLOURS[image.shape[2]])
@@ -44,7 +46,7 @@ def to_grey(pixels: Pixels, camera: Camera, halvings: int) -> Bytes:
         # Plain binning leaves the noise white, so that it can still be told from texture.
         height, width = image.shape[0] // 2, image.shape[1] // 2
         image = cv2.resize(image[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
-    return np.asarray(image, np.uint8) if image.itemsize == 1 else _stretch(image)
+    return np.require(image, np.uint8, ("C", "W")) if image.itemsize == 1 else _stretch(image)
 
 
 def usable_pixels(camera: Camera) -> NDArray[np.bool_]:

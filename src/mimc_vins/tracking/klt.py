@@ -1,8 +1,8 @@
 """Pyramidal inverse-compositional Lucas-Kanade tracking from one image to the next, blind to gain and offset."""
 
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import inlined, long_kernel
-from mimc_vins.lanes import Lanes, at_most, load, store
+from mimc_vins.jit import helper, inlined
+from mimc_vins.jit.lanes import Lanes, at_most, load, store
 from mimc_vins.tracking.patches import (
     BELL,
     COLUMN_WEIGHTS,
@@ -29,7 +29,7 @@ _LEAST_COARSE_CORRELATION = 0.5
 _NEGLIGIBLE_WARP = 0.3 / RADIUS  # Moves the patch's edge by 0.3 pixels.
 
 
-@long_kernel
+@helper
 def follow(
     before: Bytes,
     levels_before: Integers,

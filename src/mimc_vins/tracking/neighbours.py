@@ -3,11 +3,11 @@
 import math
 
 from mimc_vins.geometry.small import Array
-from mimc_vins.jit import kernel
+from mimc_vins.jit import helper
 from mimc_vins.tracking.patches import Flags
 
 
-@kernel
+@helper
 def borrow_flow(uv: Array, flow: Array, known: Flags) -> None:
     """Give each feature whose flow is not known that of the nearest one whose flow is, if there is any."""
     for i in range(len(uv)):
@@ -18,7 +18,7 @@ def borrow_flow(uv: Array, flow: Array, known: Flags) -> None:
                 nearest, flow[i, 0], flow[i, 1] = du * du + dv * dv, flow[j, 0], flow[j, 1]
 
 
-@kernel
+@helper
 def thin_out(uv: Array, gap_px: float, kept: Flags) -> None:
     """Of two kept features closer than the gap, drop the later."""
     for i in range(len(uv)):

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.geometry.small import Integers
-from mimc_vins.jit import helper, inlined, kernel
-from mimc_vins.lanes import Lanes, convert, gather_pairs, higher, load, lower, store, total
+from mimc_vins.jit import helper, inlined
+from mimc_vins.jit.lanes import Lanes, convert, gather_pairs, higher, load, lower, store, total
 
 Bytes = NDArray[np.uint8]
 Floats = NDArray[np.float32]
@@ -61,7 +61,7 @@ def level_of(levels: Integers, k: int) -> Level:
     return (levels[k, 0], levels[k, 1], levels[k, 2])
 
 
-@kernel  # A helper would be compiled twice: for kernels, and for other helpers.
+@helper
 def sample_warped(pixels: Bytes, level: Level, u: float, v: float, warp: Warp, rim: int, work: Floats, at: int) -> None:
     """Interpolate the patch whose offset x lies at (u, v) + warp x. The image's edge repeats outwards.
 
@@ -85,7 +85,7 @@ def _between(pairs: Lanes, share: Lanes) -> Lanes:
     return first + share * (convert(pairs >> 8, np.float32) - first)
 
 
-@kernel
+@helper
 def sample(pixels: Bytes, level: Level, u: float, v: float, rim: int, work: Floats, at: int) -> None:
     """`sample_warped` for an upright patch."""
     start, width, height = level
@@ -166,7 +166,7 @@ def spread(s: Lanes, ss: Lanes, area: float, work: Floats) -> tuple[float, float
     return mean, math.sqrt(abs(across(ss, work) - mean * mean * area) + 1e-4)
 
 
-@kernel
+@helper
 def make_template(work: Floats) -> Template:
     """Describe the patch at TEMPLATE, under the present weights."""
     area = total(load(work, ROW_WEIGHTS, SIDE)) * total(load(work, COLUMN_WEIGHTS, SIDE)) + 1e-9

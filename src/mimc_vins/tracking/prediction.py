@@ -6,12 +6,12 @@ import numpy as np
 
 from mimc_vins.geometry import lenses
 from mimc_vins.geometry.small import Array, apply, cross, dot, put_vec, scale, vec
-from mimc_vins.jit import kernel
+from mimc_vins.jit import helper
 
 LensValues = tuple[int, Array]  # the model's code, and its parameters
 
 
-@kernel
+@helper
 def predict(before: LensValues, now: LensValues, uv: Array, R_now_before: Array) -> tuple[Array, Array, Array]:
     """The pixels' bearings before, their places now, and the local warps, (n, 4). NaN where they leave a lens."""
     bearings, moved, warps = lenses.unproject_all(before[0], before[1], uv), np.empty(uv.shape), np.empty((len(uv), 4))

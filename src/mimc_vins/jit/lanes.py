@@ -115,7 +115,8 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, *values[:2], values[2].type.as_pointer()), align=1)
+        address = _address(context, builder, array, values[0], values[1], values[2].type.as_pointer())
+        builder.store(values[2], address, align=1)
         return context.get_dummy_value()
 
     return types.void(array, types.intp, lanes), generate
@@ -263,9 +264,13 @@ def transposed(_: Any, rows: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors, half = cgutils.unpack_tuple(builder, values[0]), rows.count // 2
         zipped = [lane + side for lane in range(rows.count) for side in (0, rows.count)]
-        halves = [ir.Constant(ir.VectorType(_INDEX, rows.count), zipped[at : at + rows.count]) for at in (0, rows.count)]
+        halves = [
+            ir.Constant(ir.VectorType(_INDEX, rows.count), zipped[at : at + rows.count]) for at in (0, rows.count)
+        ]
         for _ in range(half.bit_length()):
-            vectors = [builder.shuffle_vector(vectors[k], vectors[half + k], own) for k in range(half) for own in halves]
+            vectors = [
+                builder.shuffle_vector(vectors[k], vectors[half + k], own) for k in range(half) for own in halves
+            ]
         return context.make_tuple(builder, rows, vectors)
 
     return rows(rows), generate
