@@ -1,7 +1,9 @@
 """Speed and memory on simulated rigs, and start-up times. See docs/speed.md."""
 
 import argparse
+import compileall
 import functools
+import importlib.util
 import json
 import os
 import subprocess
@@ -122,6 +124,8 @@ def main():
     parts["startup"] = functools.update_wrapper(functools.partial(startup, recording=options.recording), startup)
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
+    # As pip does. An editable install may have no bytecode, and would then be compiled at every launch.
+    compileall.compile_dir(importlib.util.find_spec("mimc_vins").submodule_search_locations[0], quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.parts or parts:
             print(f"== {parts[name].__doc__}", flush=True)

@@ -16,6 +16,25 @@ with on_first_compile(lambda: print("compiling")):
 """
 
 
+USER = """
+import numpy as np
+from callee import double
+from mimc_vins.filter import blas
+from mimc_vins.jit import kernel
+
+@kernel
+def doubled_square(A):
+    out = np.empty(A.shape)
+    blas.product(A, A, out)
+    return double(int(out[0, 0]))
+
+print(doubled_square(np.full((1, 1), 3.0)))
+
+import scipy.linalg.cython_blas
+print(scipy.linalg.cython_blas.__name__, scipy.linalg.inv([[4.0]]).item())
+"""
+
+
 def package(folder, constant):
     (folder / "inner").mkdir(parents=True)
     (folder / "top.py").write_text("from mimc_vins.inner import (\n    middle,\n)\n")
@@ -28,6 +47,24 @@ def package(folder, constant):
 def test_a_change_in_an_indirect_import_makes_a_kernel_stale(tmp_path):
     (top, apart), (other_top, other_apart) = package(tmp_path / "a", 1), package(tmp_path / "b", 2)
     assert (top != other_top, apart == other_apart) == (True, True)
+
+
+def test_a_change_in_how_kernels_are_compiled_makes_them_stale(tmp_path):
+    stamps = []
+    for name in "ab":
+        (tmp_path / name / "jit").mkdir(parents=True)
+        (tmp_path / name / "top.py").write_text("from mimc_vins.jit import kernel\n")
+        (tmp_path / name / "jit/__init__.py").write_text(f"# {name}\n")
+        stamps.append(fingerprint(tmp_path / name / "top.py", tmp_path / name))
+    assert stamps[0] != stamps[1]
+
+
+def test_a_kernel_compiles_against_one_from_the_cache_and_leaves_scipy_importable(tmp_path):
+    (tmp_path / "callee.py").write_text(MAIN)
+    (tmp_path / "user.py").write_text(USER)
+    subprocess.check_output([sys.executable, "-c", "import callee"], cwd=tmp_path)
+    output = subprocess.check_output([sys.executable, tmp_path / "user.py"], text=True)
+    assert output == "42\n18\nscipy.linalg.cython_blas 0.25\n"
 
 
 def test_a_kernel_compiles_once_even_where_its_own_folder_cannot_hold_the_cache(tmp_path):

@@ -106,11 +106,17 @@ def first_pose_alignment(pairs: Pairs) -> Alignment:
     return Alignment(R, pairs.p_true[0] - R @ pairs.p[0])
 
 
-def nees(pairs: Pairs, covariances: Array, same_world: bool) -> Nees:
-    """`covariances` is (n, 6, 6) for the whole estimate. Unless both share a world, the first poses are aligned."""
+def own_errors(pairs: Pairs, same_world: bool) -> Array:
+    """`pose_errors` in the world of the estimate's covariance. If the truth has another, the first poses agree."""
     alignment = align(pairs.p, pairs.p_true, "none") if same_world else first_pose_alignment(pairs)
-    errors, P = pose_errors(pairs, alignment), covariances[pairs.indices]
+    errors = pose_errors(pairs, alignment)
     errors[:, 3:] = errors[:, 3:] @ alignment.R
+    return errors
+
+
+def nees(pairs: Pairs, covariances: Array, same_world: bool) -> Nees:
+    """`covariances` is (n, 6, 6) for the whole estimate."""
+    errors, P = own_errors(pairs, same_world), covariances[pairs.indices]
     return Nees(
         *(
             float(np.einsum("ni,nij,nj->n", errors[:, part], np.linalg.pinv(P[:, part, part]), errors[:, part]).mean())

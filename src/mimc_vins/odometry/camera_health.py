@@ -51,7 +51,8 @@ class CameraHealth:
 
     def begin(self, t: float) -> None:
         """A new estimator has started at t."""
-        self.suspicion, self.suspect_since, self.is_trusted = 0.0, math.inf, True
+        self.clear()
+        self.is_trusted = True
         self._heard = self._rich = self._fresh = max(t, LATE - self._pace.timeout)
 
     def screen(self, estimator: Estimator, frames: list[Frame], t: float, tail: bool) -> list[Frame]:
@@ -118,7 +119,8 @@ class CameraHealth:
 
     def _set_aside(self, estimator: Estimator) -> set[int]:
         estimator.visual.forget(estimator.state, self.index)
-        self.suspicion, self.suspect_since, self.is_trusted, self._last_fit = 0.0, math.inf, False, None
+        self.clear()
+        self.is_trusted, self._last_fit = False, None
         self.ledger.take_out(self.name, "faulty", "Its tracks contradict the motion: it has moved, or its scene does.")
         return estimator.visual.observations.sharing_with(self.index)
 

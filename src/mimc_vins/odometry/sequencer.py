@@ -24,7 +24,7 @@ from mimc_vins.settings import Settings
 SHORTEST_STEP, LONGEST_STEP, BLIND_STEP = 0.004, 0.22, 0.1  # s
 # The filter waits for a tracker only when this many frames are queued. Until then the two overlap.
 # It then waits for half of them, since steps in a row find their code and data still in the processor's caches.
-BACKLOG = 16
+BACKLOG = 32
 # With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
 LONGEST_LIVE_DELAY = 1.0
 TAIL = 0.5  # s at a recording's end, in which its sensors stop one by one

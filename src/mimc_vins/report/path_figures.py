@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.evaluation.alignment import align
-from mimc_vins.evaluation.metrics import Pairs, best_alignment, first_pose_alignment, pose_errors
+from mimc_vins.evaluation.metrics import Pairs, best_alignment, own_errors
 from mimc_vins.geometry.small import Array
 from mimc_vins.report.figures import Figure, axis, band, colour, line, numbers, panels
 
@@ -55,9 +54,6 @@ def error_figure(course: Course, same_world: bool) -> Figure:
     bounds = 3.0 * UNITS * np.sqrt(np.diagonal(course.covariances, axis1=1, axis2=2))
     parts = [(title, band(course.t_s, 0.0, bound, colour(0))) for title, bound in zip(TITLES, bounds.T, strict=True)]
     if pairs := course.pairs:
-        alignment = align(pairs.p, pairs.p_true, "none") if same_world else first_pose_alignment(pairs)
-        errors = pose_errors(pairs, alignment)
-        errors[:, 3:] = errors[:, 3:] @ alignment.R
-        for (_, traces), error in zip(parts, (UNITS * errors).T, strict=True):
+        for (_, traces), error in zip(parts, (UNITS * own_errors(pairs, same_world)).T, strict=True):
             traces.append(line(course.t_s[pairs.indices], error, "error", colour(0), 3))
     return panels(parts, 3)

@@ -50,8 +50,7 @@ class Starter:
         self._last_try, self._imus = t, [known.imu]
         if self._covering(known.t, t) is None or self._at_rest(t):
             return known
-        timed = sorted((entry for own in self._frames(known.t, t) for entry in own), key=lambda entry: entry[0])
-        frames, patience = _thinned(timed), float(t - known.t > LONGEST_WINDOW - 1.5 * RETRY)
+        frames, patience = _thinned(self._in_order(known.t, t)), float(t - known.t > LONGEST_WINDOW - 1.5 * RETRY)
         return MovingStart(self.rig, self.settings, self.inputs, known.imu, self.times, frames, known).solve(patience)
 
     def _at_rest(self, t: float) -> Start | None:
@@ -67,7 +66,7 @@ class Starter:
         return start_at_rest(begin, imu, readings, self.settings.filter)
 
     def _in_motion(self, t: float) -> Start | None:
-        timed = sorted((entry for own in self._frames(self.times[0], t) for entry in own), key=lambda entry: entry[0])
+        timed = self._in_order(self.times[0], t)
         if not timed or t < self._last_try + min(RETRY, RETRY_SHARE * (t - self.times[0])):
             return None
         times = [time for time in self.times if time >= timed[0][0] - 0.01 and self._covering(time, t) is not None]
@@ -87,6 +86,9 @@ class Starter:
             if self.inputs.imus[index].covers(begin - offset, end - offset):
                 return index
         return None
+
+    def _in_order(self, begin: float, end: float) -> list[tuple[float, Frame]]:
+        return sorted((entry for own in self._frames(begin, end) for entry in own), key=lambda entry: entry[0])
 
     def _frames(self, begin: float, end: float) -> list[list[tuple[float, Frame]]]:
         """Each camera's frames between two body times, with those times."""

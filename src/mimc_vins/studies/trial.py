@@ -7,7 +7,7 @@ import numpy as np
 
 from mimc_vins.errors import InputError, MimcError
 from mimc_vins.evaluation import metrics
-from mimc_vins.evaluation.alignment import Method, align
+from mimc_vins.evaluation.alignment import Method
 from mimc_vins.evaluation.calibration_errors import calibration_errors
 from mimc_vins.jit import fingerprint
 from mimc_vins.measurements import Estimate, Event, Trajectory
@@ -78,7 +78,7 @@ def _scored(trial: Trial, simulation: Simulation) -> dict[str, Any]:
     except InputError:
         return {"diverged": "never started", "events": events}
     pairs = metrics.pair(estimate, truth)
-    errors = metrics.pose_errors(pairs, align(pairs.p, pairs.p_true, trial.alignment))[:, 3:]
+    errors = metrics.pose_errors(pairs, metrics.best_alignment(pairs, trial.alignment))[:, 3:]
     steps, at_event = np.linalg.norm(np.diff(errors, axis=0), axis=1), np.zeros(len(errors) - 1, np.bool_)
     for event in (output for output in outputs if isinstance(output, Event)):
         at_event |= np.abs(pairs.t_ns[1:] - event.t_ns) <= AROUND_EVENT_NS
