@@ -42,7 +42,7 @@ def test_in_motion_it_solves_for_velocity_gravity_and_a_large_gyro_bias(path, se
     assert result.error.metres < 0.15
 
 
-@pytest.mark.parametrize(("count", "seed"), [(2, 2), (2, 5), (2, 6), (3, 6)])
+@pytest.mark.parametrize(("count", "seed"), [(1, 10), (1, 22), (2, 2), (2, 5), (2, 6), (3, 6)])
 def test_a_cars_scale_is_not_mistaken(count, seed):
     scenario = {"features": 40, "depth_range_m": (2, 10), "outliers": 0.01, "lost_frames": 0.02, "lost_samples": 0.02}
     result = run(
@@ -57,6 +57,15 @@ def test_a_cars_scale_is_not_mistaken(count, seed):
     )
     assert first_errors(result)[1] < 0.3 * np.linalg.norm(result.estimates[0].v_world_imu)
     assert result.events == []
+
+
+def test_a_bend_does_not_delay_a_cars_start():
+    scenario = {"features": 40, "depth_range_m": (2, 10), "outliers": 0.01, "lost_frames": 0.02, "lost_samples": 0.02}
+    result = run(
+        from_truth=False, path="car", duration_s=12, imus=3, cameras=3, readouts_s=(0.01, 0.015, 0.02), **scenario
+    )
+    assert result.times[0] < 3
+    assert first_errors(result)[1] < 0.3 * np.linalg.norm(result.estimates[0].v_world_imu)
 
 
 def test_it_tries_again_until_the_tracks_make_sense():

@@ -14,7 +14,7 @@ from mimc_vins.filter import layout as at
 from mimc_vins.filter import tracks as table
 from mimc_vins.filter.calibration import camera_priors, imu_priors, state_from_rig
 from mimc_vins.filter.estimator import Start, place_motion
-from mimc_vins.filter.frame_poses import frame_poses
+from mimc_vins.filter.frame_poses import frame_poses, middle_time
 from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.linearisation import linearise
 from mimc_vins.filter.propagation import propagate
@@ -31,8 +31,9 @@ MOST_TRACKS, LEAST_TRACKS, LEAST_SIGHTINGS = 80, 8, 4
 LEAST_MONO_WINDOW = 0.99  # s. Without stereo, a shorter window has too many false fits.
 SCENE_RHO = 0.3  # 1/m, a first guess
 TILT_SIGMA, VELOCITY_SIGMA = 0.5, 10.0
-# The filter goes through the same images again, so it is handed only this share of what they told.
-HANDED_SHARE = 0.1
+# The filter goes through the same images again, so it is handed only a share of what they told: the least that keeps
+# the velocity's deviation, in m/s plus a share of the speed, small enough to linearise about.
+LEAST_HANDED, MOST_HANDED, HANDED_VELOCITY, HANDED_SHARE = 0.1, 0.5, 0.1, 0.2
 OUTLIER_MISFIT = 4.0  # mean squared residual
 # The best fit must beat a different one by this much, in units of the robust scale.
 MARGIN = 10.0
@@ -76,7 +77,7 @@ class MovingStart:
     ) -> None:
         """What is roughly `known` at the first time serves as first guess and prior."""
         self.settings, self.imu, self.history, self.times = settings.filter, imu, inputs.imus[imu], times
-        self.known = known
+        self.known, self._rig, self._all_settings, self._inputs, self._frames = known, rig, settings, inputs, frames
         self.state = state_from_rig(rig, settings.calibration, len(times), 0)
         self.state.clone_times[:], self.state.clone_count = times, len(times)
         self.first_cameras = self.state.cameras.copy()
@@ -101,6 +102,8 @@ class MovingStart:
         if len(self.tracks) < LEAST_TRACKS or not (stereo or np.ptp(self.times) > LEAST_MONO_WINDOW):
             return None
         first = self._settle(self._flatten(np.zeros(len(self.sigmas)), SCENE_RHO, self.sigmas), patience)
+        if self._is_wild(first) and not self.known and np.ptp(self.times) > 1.5 * LEAST_MONO_WINDOW:
+            first = self._from_its_beginning(patience)
         best = first if stereo or self.known else self._against_mirror(first, patience)
         # Steady motion leaves a long, bent valley of scales, in which the descent stalls and only seems sure.
         for _ in range(0 if self.known else MOST_RESCALES):
@@ -112,6 +115,15 @@ class MovingStart:
             if best is not None and best.speed < 1.2 * earlier.speed:
                 break
         return self._handed_over(best) if best and self._is_good(best, patience) else None
+
+    def _from_its_beginning(self, patience: float) -> Fit:
+        """Fit the window's first second, then all of it. Over a long bend, a first guess of rest is too far off."""
+        times = [t for t in self.times if t <= self.times[0] + LEAST_MONO_WINDOW]
+        frames = [one for one in self._frames if middle_time(self.first_cameras[one.camera], one.stamp) <= times[-1]]
+        part = MovingStart(self._rig, self._all_settings, self._inputs, self.imu, times, frames)
+        part.first_motion = self.first_motion
+        early = part._settle(part._flatten(np.zeros(len(self.sigmas)), SCENE_RHO, self.sigmas), patience)
+        return self._settle(self._flatten(early.error, early.rho, self.sigmas), patience)
 
     def _against_mirror(self, fit: Fit, patience: float) -> Fit | None:
         """Sideways motion can be mistaken for its opposite, with the depths reversed and a gyro bias to match."""
@@ -131,8 +143,12 @@ class MovingStart:
         apart = np.linalg.norm(rival.velocity - best.velocity) / (0.05 + best.speed)
         return None if apart > 0.5 and margin < MARGIN * (1.0 - patience) else best
 
+    def _is_wild(self, fit: Fit) -> bool:
+        """Fast and far fits almost any images."""
+        return bool(np.linalg.norm(self._whitened(fit.error)[VELOCITY]) > WILDEST)
+
     def _is_good(self, fit: Fit, patience: float) -> bool:
-        if np.linalg.norm(self._whitened(fit.error)[VELOCITY]) > WILDEST:  # Fast and far fits almost any images.
+        if self._is_wild(fit):
             return False
         share = np.mean(fit.misfits[:, 0] < OUTLIER_MISFIT * fit.misfits[:, 1])
         return fit.typical_misfit() <= 1.5 + patience and bool(share >= 0.7) and self._is_sure(fit, patience)
@@ -238,7 +254,9 @@ class MovingStart:
         return max(tilt / SURE_TILT, velocity / (SURE_VELOCITY + SURE_SHARE * fit.speed)) < 1.0 + 3.0 * patience
 
     def _handed_over(self, fit: Fit) -> Start:
-        covariance = self._covariance(HANDED_SHARE * fit.information)
+        variance = self._covariance(fit.information).diagonal()[VELOCITY].sum()
+        share = np.clip(variance / (HANDED_VELOCITY + HANDED_SHARE * fit.speed) ** 2, LEAST_HANDED, MOST_HANDED)
+        covariance = self._covariance(share * fit.information)
         motion = self._place(fit.error)
         return Start(self.times[0], self.imu, motion, 0.5 * (covariance + covariance.T), self.state.cameras)
 
