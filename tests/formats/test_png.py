@@ -1,5 +1,6 @@
 import io
 import struct
+import tracemalloc
 import zlib
 
 import cv2
@@ -61,6 +62,17 @@ def test_rows_that_do_not_fit_the_header_are_refused():
     rows[7, 0] = 5
     with pytest.raises(InputError, match="damaged"):
         decode_image(png(rows, 9, 8), "a.png")
+
+
+@pytest.mark.parametrize("marker", [b"\xff\xff\xc0", b"\xff\xc9"])
+def test_a_huge_size_in_an_unusual_jpeg_header_is_not_allocated(marker):
+    head, rest = cv2.imencode(".jpg", np.zeros((32, 32), np.uint8))[1].tobytes().split(b"\xff\xc0", 1)
+    tracemalloc.start()
+    with pytest.raises(InputError, match="damaged"):
+        decode_image(head + marker + rest[:3] + b"\xf0\0\xf0\0" + rest[7:], "a.jpg")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
 
 
 @pytest.mark.parametrize("shape", [(33, 47), (33, 47, 3)])

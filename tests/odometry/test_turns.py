@@ -13,7 +13,7 @@ def test_the_turn_is_the_filters_between_two_mountings(then, now):
     rng, history = np.random.default_rng(0), ImuHistory(Imu("imu0", *CONSUMER_NOISE))
     history.extend(np.arange(51) / 100, rng.normal(0, 2, (51, 6)))
     A, B = Rotation.random(2, rng).as_matrix()
-    R = turn_between(history, min(then, now), max(then, now))
+    R = turn_between(history, min(then, now), max(then, now), np.zeros(3))
     expected = B @ (R.T if then < now else R) @ A.T
     np.testing.assert_allclose(turn(history, then, A.ravel(), now, B.ravel()), expected, atol=1e-12)
     assert turn(history, then, A.ravel(), 0.6, B.ravel()) is None

@@ -98,7 +98,7 @@ def test_an_anchors_normal_equations_match_finite_differences():
     np.testing.assert_allclose(system[:, 6], J @ seen, atol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(240, 320), (201, 99), (32, 33), (70, 9), (64, 64)])
+@pytest.mark.parametrize("shape", [(240, 320), (201, 99), (32, 33), (70, 32), (64, 64)])
 def test_the_pyramid_is_opencvs(shape):
     image = np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
     expected = cv2.GaussianBlur(image, (3, 3), 0)

@@ -131,7 +131,7 @@ def split(rows: Array) -> None:
         for i in range(k, len(rows)):
             normal[i] = rows[i, k]
             length += normal[i] ** 2
-        if length > 0.0:
+        if length != 0.0:
             length = math.copysign(math.sqrt(length), normal[k])
             normal[k] += length
             reflect(rows[k:], normal[k:], -1.0 / (length * normal[k]))

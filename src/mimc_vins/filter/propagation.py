@@ -49,7 +49,7 @@ def propagate(imu: Array, history: ImuHistory, t: float, gravity: float) -> tupl
     return _propagate(imu, history.times, history.readings, history.noise, t - imu[at.IMU_OFFSET], gravity)
 
 
-def turn_between(history: ImuHistory, begin: float, end: float, gyro_bias: Array | Vec3 = ZERO) -> Array:
+def turn_between(history: ImuHistory, begin: float, end: float, gyro_bias: Array) -> Array:
     """The rotation that takes an IMU's frame at one of its own times to its frame at an earlier one."""
     imu = np.zeros(at.IMU_ROW)
     imu[at.IMU_GYRO_BIAS : at.IMU_ACCEL_BIAS] = gyro_bias

@@ -41,9 +41,9 @@ def read_image(path: str | Path, with_alpha: bool = False) -> Pixels:
 
 def decode_image(data: bytes, place: str, with_alpha: bool = False) -> Pixels:
     """As `read_image`, from a file's bytes."""
-    if _declared_side(data) > MOST_PIXELS_A_SIDE:
+    if (side := _declared_side(data)) > MOST_PIXELS_A_SIDE:
         raise InputError(f"{place}: an image may have at most {MOST_PIXELS_A_SIDE} pixels a side. Is it damaged?")
-    if not with_alpha and (plain := _decode_plain(data)) is not None:
+    if side and not with_alpha and (plain := _decode_plain(data)) is not None:
         return plain
     import cv2
 
@@ -60,13 +60,17 @@ def decode_image(data: bytes, place: str, with_alpha: bool = False) -> Pixels:
     return pixels
 
 
-def write_png(path: Path, pixels: Pixels) -> None:
+def encode_png(pixels: Pixels) -> bytes:
     import cv2
 
+    return cv2.imencode(".png", pixels)[1].tobytes()
+
+
+def write_png(path: Path, pixels: Pixels) -> None:
     if pixels.dtype not in (np.uint8, np.uint16):
         raise OutputError(f"{path}: a PNG cannot hold {pixels.dtype} pixels. Convert them to uint8 or uint16.")
     with writing(path):
-        path.write_bytes(cv2.imencode(".png", pixels)[1].tobytes())
+        path.write_bytes(encode_png(pixels))
 
 
 def _decode_plain(data: bytes) -> Pixels | None:

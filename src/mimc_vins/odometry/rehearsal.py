@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mimc_vins.formats.images import decode_image, encode_png
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
@@ -32,8 +33,8 @@ def compile_filter() -> None:
     """Fill the cache, for any rig. The tracker's kernels come last."""
     gc.disable()
     imus = [Imu(name, *CONSUMER_NOISE) for name in ("imu0", "imu1")]
-    camera = Camera("cam0", Lens("radtan", (200, 200, 160, 120)), 320, 240, np.eye(4))
-    rehearse(Rig(tuple(imus), (camera,)), Settings())
+    cameras = [Camera(name, Lens("radtan", (200, 200, 160, 120)), 320, 240, np.eye(4)) for name in ("cam0", "cam1")]
+    rehearse(Rig(tuple(imus), tuple(cameras)), Settings())
 
 
 def rehearse_tracker(rig: Rig, camera: str) -> None:
@@ -73,4 +74,4 @@ def _tracks(camera: Camera, t_ns: int, p_world_body: Array) -> Tracks:
 def _image(camera: Camera, step: int) -> Image:
     tiles = np.random.default_rng(0).integers(256, size=(camera.height // 16 + 1, camera.width // 16 + 2), dtype="u1")
     pixels = tiles.repeat(16, axis=0).repeat(16, axis=1)[: camera.height, step - STEPS :][:, : camera.width]
-    return Image(camera.name, step * STEP_NS, pixels)
+    return Image(camera.name, step * STEP_NS, lambda: decode_image(encode_png(pixels), camera.name))

@@ -9,7 +9,7 @@ from mimc_vins.jit import helper, inlined
 from mimc_vins.jit.lanes import Lanes, convert, every_other, load, store
 from mimc_vins.tracking.patches import SIDE, Bytes
 
-_LANES = 32
+_LANES = 32  # No camera is narrower.
 _SPARE = 2 * _LANES  # elements after a buffer, since whole vectors are read and written at the end of a row
 
 
@@ -50,11 +50,9 @@ def fill(pyramid: Pyramid, grey: Bytes) -> None:
     line = np.zeros(width + 4 + _SPARE, np.uint16)
     for y in range(height):
         a, b, c = _row(0, y - 1, width, height), _row(0, y, width, height), _row(0, y + 1, width, height)
-        for first in range(0, width if width >= _LANES else 0, _LANES):
+        for first in range(0, width, _LANES):
             x = min(first, width - _LANES)  # The image itself has nothing to spare.
             store(line, x + 1, _wide(grey, a + x) + 2 * _wide(grey, b + x) + _wide(grey, c + x))
-        for x in range(width if width < _LANES else 0):
-            line[x + 1] = grey[a // width, x] + 2 * grey[y, x] + grey[c // width, x]
         line[0], line[width + 1] = line[2], line[width - 1]
         for x in range(0, width, _LANES):
             summed = load(line, x, _LANES) + 2 * load(line, x + 1, _LANES) + load(line, x + 2, _LANES)

@@ -72,7 +72,7 @@ class Tracker:
 
     def most(self, share: float) -> int:
         """How many features a share of them is."""
-        return max(round(share * self._most), min(FEWEST_SHED_TO, self._most))
+        return min(max(round(share * self._most), FEWEST_SHED_TO), self._most)
 
     def view(self) -> View:
         """The newest image, for overlapping cameras."""
