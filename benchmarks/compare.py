@@ -5,6 +5,7 @@ unless it prints a line "seconds X" with the time of its own loop.
 """
 
 import argparse
+import gc
 import re
 import shlex
 import subprocess
@@ -42,6 +43,7 @@ def compare(options, scratch):
     )
     own_command = [sys.executable, "-m", "mimc_vins", "run", str(options.recording), "--start=truth", "--force"]
     own_command += [f"--out={scratch}", f"--sensors={','.join(rig.names)}", *(f"--set={one}" for one in options.set)]
+    gc.freeze()  # The recording in memory is no part of what a run has to search for garbage.
     peers = dict(peer.split("=", 1) for peer in options.peer)
     times = {name: [] for name in ("mimc-vins", *peers)}
     for _ in range(1 + options.rounds):  # The first fills the caches.

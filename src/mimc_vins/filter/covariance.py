@@ -103,8 +103,15 @@ class Covariance:
         self.block(first, len(sigmas))[:] += np.diag(sigmas**2)
 
     def is_sound(self) -> bool:
-        variances = self.P.diagonal()[: self.size]
-        return bool(variances.min() >= 0.0 and variances.max() < math.inf)
+        return _has_variances(self.P, self.size)
+
+
+@kernel
+def _has_variances(P: Array, size: int) -> bool:
+    sound = True
+    for i in range(size):
+        sound &= 0.0 <= P[i, i] < math.inf
+    return sound
 
 
 @kernel

@@ -12,6 +12,8 @@ from mimc_vins.filter.frame_poses import middle_time
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.refit import Refit, refit_camera
 from mimc_vins.filter.visual import TOLERANCE
+from mimc_vins.geometry.small import Integers
+from mimc_vins.jit import kernel
 from mimc_vins.odometry.feeds import Pace
 from mimc_vins.odometry.imu_health import LATE
 from mimc_vins.odometry.ledger import Ledger
@@ -150,13 +152,21 @@ class CameraHealth:
                 return False
         self._fresh = t
         # Noise on a blank gives features too, but none that last.
-        if (
-            last
-            and self._rich < t
-            and len(set(frame.ids[:40].tolist()).intersection(last.ids.tolist())) >= LEAST_FEATURES
-        ):
+        if last and self._rich < t and _go_on(frame.ids, last.ids):
             self._rich = t
         return True
+
+
+@kernel
+def _go_on(ids: Integers, earlier_ids: Integers) -> bool:
+    """Whether enough of a frame's first features were in an earlier one."""
+    found = 0
+    for wanted in ids[:40]:
+        for earlier in earlier_ids:
+            if earlier == wanted:
+                found += 1
+                break
+    return found >= LEAST_FEATURES
 
 
 def _agree(fit: Refit, other: Refit) -> bool:

@@ -51,30 +51,28 @@ class Clocks:
     def admit(self, measurement: Measurement) -> list[Measurement]:
         """What can go on now, restamped where a clock has stepped."""
         clock = self._clocks[measurement.sensor]
-        return [
-            passed for piece in self._pieces(measurement) for passed in self._admit(clock, self._moved(piece, clock))
-        ]
+        passed = []
+        for part, first_ns, last_ns in self._pieces(measurement):
+            by_ns = clock.offset_ns + clock.shift_ns
+            passed += self._admit(clock, Piece(part, first_ns + by_ns, last_ns + by_ns))
+        return passed
 
     def shift_ns(self, sensor: str) -> int:
         """What is added to a sensor's stamps, to undo its clock's steps."""
         return self._clocks[sensor].shift_ns
 
-    def _pieces(self, measurement: Measurement) -> list[Piece]:
-        """The measurement, cut at any leap within it."""
+    def _pieces(self, measurement: Measurement) -> list[tuple[Measurement, int, int]]:
+        """The measurement, cut at any leap within it, with each part's first and last stamps."""
         if not isinstance(measurement, ImuSamples):
-            return [Piece(measurement, measurement.t_ns, measurement.t_ns)]
-        stamps = measurement.t_ns.tolist()
-        if not stamps or max(stamps) - min(stamps) <= self._limit_ns:
-            return [Piece(measurement, min(stamps), max(stamps))] if stamps else []
+            return [(measurement, measurement.t_ns, measurement.t_ns)]
+        stamps = sorted(measurement.t_ns.tolist())
+        if not stamps or stamps[-1] - stamps[0] <= self._limit_ns:
+            return [(measurement, stamps[0], stamps[-1])] if stamps else []
         cuts = np.flatnonzero(np.abs(np.diff(measurement.t_ns.astype(np.float64))) > self._limit_ns) + 1
         parts = zip(
             *(np.split(part, cuts) for part in (measurement.t_ns, measurement.gyro, measurement.accel)), strict=True
         )
-        return [Piece(ImuSamples(measurement.sensor, t, w, a), int(t.min()), int(t.max())) for t, w, a in parts]
-
-    def _moved(self, piece: Piece, clock: _Clock) -> Piece:
-        by = clock.offset_ns + clock.shift_ns
-        return Piece(piece.measurement, piece.first_ns + by, piece.last_ns + by)
+        return [(ImuSamples(measurement.sensor, t, w, a), int(t.min()), int(t.max())) for t, w, a in parts]
 
     def _admit(self, clock: _Clock, piece: Piece) -> list[Measurement]:
         if clock.held and abs(piece.first_ns - clock.held[-1].last_ns) <= self._limit_ns:
@@ -85,7 +83,8 @@ class Clocks:
             clock.held = []
         if (
             clock.last_ns is None
-            or min(abs(piece.first_ns - ns) for ns in (clock.last_ns, self.newest_ns)) <= self._limit_ns
+            or abs(piece.first_ns - clock.last_ns) <= self._limit_ns
+            or abs(piece.first_ns - self.newest_ns) <= self._limit_ns
         ):
             return [self._passed(clock, piece)]
         clock.held, clock.held_at_ns = [piece], self.newest_ns

@@ -114,18 +114,20 @@ class ImuFeed(Feed):
         return LONGEST_GAP
 
     def add(self, measurement: ImuSamples) -> None:
-        stamps, readings = measurement.t_ns, np.concatenate([measurement.gyro, measurement.accel], axis=1)
-        if self.ordering.lets_pass(stamps.item(0), stamps.item(-1), len(stamps), gap_range(stamps)):
+        stamps, readings = measurement.t_ns, np.empty((len(measurement.t_ns), 6))
+        gaps_ns = _join(stamps, measurement.gyro, measurement.accel, readings)
+        if self.ordering.lets_pass(stamps.item(0), stamps.item(-1), len(stamps), gaps_ns):
             self._hand_on(stamps, readings)
         else:
             self.ordering.add(stamps, readings)
 
     def release(self) -> None:
-        if released := self.ordering.release(self.waited_ns):
+        if self.ordering.holds and (released := self.ordering.release(self.waited_ns)):
             self._hand_on(*released)
 
     def _hand_on(self, stamps: Integers, readings: Array) -> None:
-        times: Array = np.multiply(stamps - self.timeline.origin_ns, 1e-9)
+        times = np.empty(len(stamps))
+        _to_seconds(stamps, self.timeline.origin_ns, times)
         if (verdicts := self._screen.verdicts(readings)) is not None:
             sound = verdicts == SOUND
             self._rejected.extend(zip(times[~sound].tolist(), verdicts[~sound].tolist(), strict=True))
@@ -133,9 +135,9 @@ class ImuFeed(Feed):
             times, readings = times[sound], readings[sound]
         if len(times):
             self.history.extend(times, readings)
-            whole = times[-1] - times[0] <= self.timeout
+            whole = times.item(-1) - times.item(0) <= self.timeout
             for run in [times] if whole else np.split(times, np.flatnonzero(np.diff(times) > self.timeout) + 1):
-                self._heard(float(run[0]), float(run[-1]))
+                self._heard(run.item(0), run.item(-1))
 
     def rejections(self, begin: float, end: float) -> list[str]:
         """Why each sample between two times was left out."""
@@ -145,6 +147,21 @@ class ImuFeed(Feed):
         self.history.forget_before(t)
         while self._rejected and self._rejected[0][0] < t:
             self._rejected.popleft()
+
+
+@kernel
+def _join(stamps: Integers, gyro: Array, accel: Array, readings: Array) -> tuple[int, int]:
+    """Put the two side by side, and return the stamps' `gap_range`. On so few values, NumPy's calls cost more."""
+    for n in range(len(stamps)):
+        for k in range(3):
+            readings[n, k], readings[n, 3 + k] = gyro[n, k], accel[n, k]
+    return gap_range(stamps)
+
+
+@kernel
+def _to_seconds(stamps: Integers, origin_ns: int, times: Array) -> None:
+    for n in range(len(stamps)):
+        times[n] = (stamps[n] - origin_ns) * 1e-9
 
 
 class CameraFeed(Feed):
@@ -200,7 +217,7 @@ class CameraFeed(Feed):
             self.ordering.add(np.array([measurement.t_ns]), np.array([measurement], object))
 
     def release(self) -> None:
-        if released := self.ordering.release(self.waited_ns):
+        if self.ordering.holds and (released := self.ordering.release(self.waited_ns)):
             for measurement in released[1]:
                 self._hand_on(measurement)
 

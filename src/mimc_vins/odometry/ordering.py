@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_vins.geometry.small import Integers
-from mimc_vins.jit import kernel
+from mimc_vins.jit import helper
 
 NEVER = -(2**63)
 
@@ -76,7 +76,7 @@ class Ordering:
         return stamps[:count], rows[:count]
 
 
-@kernel
+@helper
 def gap_range(stamps: Integers) -> tuple[int, int]:
     """The least and the most by which stamps rise, for `Ordering.lets_pass`."""
     least, most = 1, 0
