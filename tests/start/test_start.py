@@ -3,6 +3,7 @@ import pytest
 from simulated import run
 
 from mimc_vins import ImuSamples, Tracks
+from mimc_vins.evaluation.metrics import nees
 from mimc_vins.start.still import level
 
 
@@ -40,6 +41,15 @@ def test_in_motion_it_solves_for_velocity_gravity_and_a_large_gyro_bias(path, se
     assert tilt < 3
     assert velocity < 0.3 * np.linalg.norm(result.estimates[0].v_world_imu)
     assert result.error.metres < 0.15
+
+
+@pytest.mark.parametrize("sensors", [None, ("imu1", "cam0", "cam1")], ids=["with imu0", "without"])
+@pytest.mark.parametrize("path", ["walk", "drone"])
+def test_the_covariance_holds_in_the_world_of_the_first_pose(path, sensors):
+    scenario = {"path": path, "duration_s": 10, "imus": 2, "cameras": 2, "features": 40, "depth_range_m": (2, 10)}
+    results = [run(from_truth=False, sensors=sensors, seed=seed, **scenario) for seed in range(4)]
+    scores = [nees(one.pairs, np.array([e.covariance for e in one.estimates]), False) for one in results]
+    assert np.mean(scores, axis=0).max() < 6
 
 
 @pytest.mark.parametrize(("count", "seed"), [(1, 10), (1, 22), (2, 2), (2, 5), (2, 6), (3, 6)])

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mimc_vins.errors import InputError
+from mimc_vins.filter import gauge
 from mimc_vins.filter.calibration import refined_rig
 from mimc_vins.filter.estimator import Estimator, Start
 from mimc_vins.filter.inputs import Inputs
@@ -122,6 +123,15 @@ class Navigator:
         for time in starter.times:
             if time > start.t and self.starter is None:
                 self._track(time)
+        if self.starter is None and not (recovery or self.given):
+            self._define_world(t)
+
+    def _define_world(self, t: float) -> None:
+        """Make all errors relative to the first pose, since users know the world by nothing else."""
+        for copy in self.supervisor.copies:
+            gauge.pin_to_newest_clone(copy.state, copy.active)
+        if self.estimator.state.datum is not None:  # The doubt in where the body is becomes one in where the world is.
+            self.seam = Seam.at(self.estimator.pose(t))
 
     def _given_start(self, given: InertialState, t: float) -> Start | None:
         begin = self.sequencer.seconds(given.t_ns)

@@ -28,11 +28,17 @@ class Checkpoint(NamedTuple):
 
 
 class Seam(NamedTuple):
-    """The doubt in yaw and position where a new start was joined on. In the filter, it would swamp all else."""
+    """The doubt in the yaw and position that tie a start to the world. In the filter, it would swamp all else."""
 
     p: Array
     yaw_variance: float
     position_covariance: Array
+
+    @classmethod
+    def at(cls, pose: Pose, turn_sigma: float = 0.0, distance: float = 0.0) -> "Seam":
+        """At a pose, from which the rig may have turned and moved unseen."""
+        yaw_variance = pose.R[2] @ pose.covariance[:3, :3] @ pose.R[2] + turn_sigma**2
+        return cls(pose.p, yaw_variance, pose.covariance[3:, 3:] + distance**2 * np.eye(3))
 
     def added_to(self, pose: Pose) -> Pose:
         x, y, _ = pose.p - self.p
@@ -80,8 +86,7 @@ class Recovery:
         motion = np.concatenate([(turn @ R_new).ravel(), p, v, start.motion[at.IMU_GYRO_BIAS :]])
         J = np.eye(len(start.covariance))
         J[: at.E_GYRO_BIAS, : at.E_GYRO_BIAS] = np.kron(np.eye(3), turn)
-        yaw_variance = good.R[2] @ good.covariance[:3, :3] @ good.R[2] + self._turn_sigma**2
-        seam = Seam(good.p, yaw_variance, good.covariance[3:, 3:] + self._distance(start.t) ** 2 * np.eye(3))
+        seam = Seam.at(good, self._turn_sigma, self._distance(start.t))
         return start._replace(motion=motion, covariance=J @ start.covariance @ J.T), seam
 
     def _distance(self, t: float) -> float:

@@ -34,6 +34,11 @@ class Supervisor:
         self._absent_until = [-math.inf] * len(self.cameras)
 
     @property
+    def copies(self) -> list[Estimator]:
+        """The estimator, and its rival if it has one."""
+        return [self.estimator, *filter(None, [self.rival])]
+
+    @property
     def is_whole(self) -> bool:
         """Whether every sensor is in use."""
         return not self.ledger.out and self.rival is None
@@ -60,8 +65,7 @@ class Supervisor:
 
     def step(self, t: float) -> str | None:
         """Advance to the body time t. Returns why the estimate is lost, if it is."""
-        running, tail = self.running(t), self.sequencer.is_tail(t)
-        copies = [self.estimator, *filter(None, [self.rival])]
+        running, tail, copies = self.running(t), self.sequencer.is_tail(t), self.copies
         active = list(dict.fromkeys(imu for copy in copies for imu in copy.active))
         imus = [imu for imu in active if imu in running] if tail else self.imus.survivors(copies[0], active, running, t)
         if self.rival and not all(set(copy.active) & set(imus) for copy in copies):

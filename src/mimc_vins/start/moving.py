@@ -15,6 +15,7 @@ from mimc_vins.filter import tracks as table
 from mimc_vins.filter.calibration import camera_priors, imu_priors, state_from_rig
 from mimc_vins.filter.estimator import Start, place_motion
 from mimc_vins.filter.frame_poses import frame_poses, middle_time
+from mimc_vins.filter.gauge import GAUGE_SIGMA
 from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.linearisation import linearise
 from mimc_vins.filter.propagation import propagate
@@ -25,7 +26,7 @@ from mimc_vins.geometry import so3
 from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
-from mimc_vins.start.still import GAUGE_SIGMA, level
+from mimc_vins.start.still import level
 
 MOST_TRACKS, LEAST_TRACKS, LEAST_SIGHTINGS = 80, 8, 4
 LEAST_MONO_WINDOW = 0.99  # s. Without stereo, a shorter window has too many false fits.

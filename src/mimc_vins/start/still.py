@@ -4,12 +4,12 @@ import numpy as np
 
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.flow import coherent_motion
+from mimc_vins.filter.gauge import GAUGE_SIGMA
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.standstill import SPAN, STILL
 from mimc_vins.geometry.small import Array
 from mimc_vins.settings import FilterSettings
 
-GAUGE_SIGMA = 1e-4  # The start defines yaw and position, so they are all but exact.
 TILT_SIGMA, VELOCITY_SIGMA, GYRO_BIAS_SIGMA = 0.03, 0.05, 0.01
 
 
