@@ -30,6 +30,22 @@ def sensors_die(stage, recording, out):
     return ros_stage.trajectory_of(heard), killed_at, errors_before, errors, overall, stops
 
 
+def node_stalls(stage, recording, out):
+    """The node gets no processor time for a while, and then finds all that came meanwhile in its queues."""
+    heard, health = stage.listen(Odometry, "/mimc/odometry"), stage.listen(DiagnosticArray, "/diagnostics")
+    node = stage.mimc("ros", "--rig", recording, "--sensors", "imu0,cam0", "--tracks", "cam0", "--out", out)
+    stage.mimc("track", "--ros", "--rig", recording, "--camera", "cam0")
+    stage.until(lambda: stage.node.count_subscribers("/imu0") == 2)
+    stage.play(recording, ["imu0", "cam0"])
+    stage.until(lambda: health and health[-1][1].status[0].message == "tracking")
+    node.send_signal(signal.SIGSTOP)
+    stage.wait(1.2)
+    node.send_signal(signal.SIGCONT)
+    before = len(heard)
+    stage.until(lambda: len(heard) > before + 350)
+    return ros_stage.trajectory_of(heard)
+
+
 def images_and_reset(stage, recording, out):
     """One camera sends raw images, and the other only compressed ones. Halfway, the node is reset."""
     heard, paths = stage.listen(Odometry, "/robot/odom"), stage.listen(Path, "/robot/mimc/path")

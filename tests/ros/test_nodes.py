@@ -40,6 +40,12 @@ def test_it_goes_on_when_the_base_imu_and_a_tracker_are_killed(recording, tmp_pa
     assert stops == [0, 0]
 
 
+def test_a_stall_of_the_node_loses_nothing(recording, tmp_path):
+    trajectory = ros_stage.perform(ros_scenes.node_stalls, recording, tmp_path)
+    assert np.diff(trajectory.t_ns).max() < 0.25e9
+    assert evaluate(trajectory, open_recording(recording).truth())["ate"]["metres"] < 0.1
+
+
 def test_it_takes_both_kinds_of_image_resets_and_saves_its_calibration(recording, tmp_path):
     parts, frames, success, (status, output) = ros_stage.perform(ros_scenes.images_and_reset, recording, tmp_path)
     assert (frames, success, status) == (("world", "body", "world"), True, 0)

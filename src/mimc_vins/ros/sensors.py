@@ -16,6 +16,7 @@ from mimc_vins.geometry.small import Array, Pixels
 from mimc_vins.measurements import Image, ImuSamples, Measurement
 from mimc_vins.rig import Camera, Rig
 from mimc_vins.ros.messages import stamp_ns, tracks_from
+from mimc_vins.ros.queues import Queue, drain
 from mimc_vins.settings import ImuSettings, Settings
 
 # Sensor-data QoS keeps five messages, which is 5 ms of a fast IMU: too little to outlast a busy moment.
@@ -44,7 +45,8 @@ class Sensors:
         """When each sensor's last message came, by the monotonic clock."""
         self.complaints: dict[str, str] = {}
         """What is wrong with a sensor's messages."""
-        self._subscriptions: dict[str, Any] = {}
+        self._queues: dict[str, Queue] = {}
+        self._offsets_ns = {sensor.name: round(sensor.time_offset_s * 1e9) for sensor in rig.sensors}
         self._cameras: list[tuple[Camera, str]] = []
         for imu in rig.imus:
             given = settings.imus.get(imu.name, ImuSettings())
@@ -61,21 +63,23 @@ class Sensors:
         node.create_timer(0.25, self._find_images)
 
     def topic(self, sensor: str) -> str:
-        return self._subscriptions[sensor].topic_name
+        return self._queues[sensor].subscription.topic_name
 
     def _subscribe(
         self, sensor: str, topic: str, kind: Any, callback: Callable[[Any], None], depth: int = CAMERA_DEPTH
     ) -> None:
-        if earlier := self._subscriptions.pop(sensor, None):
-            self._node.destroy_subscription(earlier)
+        if earlier := self._queues.pop(sensor, None):
+            self._node.destroy_subscription(earlier.subscription)
         try:
-            subscription = self._node.create_subscription(kind, topic, lambda one: callback(one), sensor_qos(depth))
+            subscription = self._node.create_subscription(
+                kind, topic, lambda one: drain(self._queues.values(), self._queues[sensor], one), sensor_qos(depth)
+            )
         except Exception as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{sensor}: cannot subscribe to {topic!r}: {cause}. Set {sensor}.topic.") from error
-        if twin := next((name for name in self._subscriptions if self.topic(name) == subscription.topic_name), None):
+        if twin := next((name for name in self._queues if self.topic(name) == subscription.topic_name), None):
             raise InputError(f"{twin} and {sensor} both have the topic {topic}. Set {sensor}.topic.")
-        self._subscriptions[sensor] = subscription
+        self._queues[sensor] = Queue(subscription, callback, self._offsets_ns[sensor])
 
     def _watch(self, camera: Camera, topic: str, kind: Any) -> None:
         self._subscribe(camera.name, topic, kind, functools.partial(self._on_image, camera))
@@ -91,7 +95,7 @@ class Sensors:
                 for publisher in self._node.get_publishers_info_by_topic(name)
                 if publisher.topic_type in _IMAGE_TYPES
             ]
-            if offered and (self.topic(camera.name), self._subscriptions[camera.name].msg_type) not in offered:
+            if offered and (self.topic(camera.name), self._queues[camera.name].subscription.msg_type) not in offered:
                 self._watch(camera, *offered[0])
 
     def _on_imu(self, name: str, given: ImuSettings, factors: Array, first: list[Array], message: Any) -> None:
