@@ -7,6 +7,7 @@ from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.standstill import SPAN
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
+from mimc_vins.start.bundle import Bundle
 from mimc_vins.start.moving import MovingStart
 from mimc_vins.start.still import looks_still, start_at_rest
 
@@ -26,6 +27,7 @@ class Starter:
         self._first_try = self._last_try = -math.inf
         self._imus: list[int] = []
         self._cameras: list[int] = []
+        self._tried: MovingStart | None = None
 
     def attempt(self, t: float, imus: list[int], cameras: list[int]) -> Start | None:
         """Try to start from some sensors' measurements up to the body time t. The start's time is one of `times`."""
@@ -51,7 +53,8 @@ class Starter:
         if self._covering(known.t, t) is None or self._at_rest(t):
             return known
         frames, patience = _thinned(self._in_order(known.t, t)), float(t - known.t > LONGEST_WINDOW - 1.5 * RETRY)
-        return MovingStart(self.rig, self.settings, self.inputs, known.imu, self.times, frames, known).solve(patience)
+        bundle = Bundle(self.rig, self.settings, self.inputs, known.imu, self.times, frames, known)
+        return MovingStart(bundle).solve(patience)
 
     def _at_rest(self, t: float) -> Start | None:
         begin = max((time for time in self.times if time <= t - 0.98 * SPAN), default=None)
@@ -77,7 +80,9 @@ class Starter:
         self._last_try = t
         patience = min(1.0, max(0.0, (t - self._first_try - PATIENT_FROM) / (PATIENT_UNTIL - PATIENT_FROM)))
         frames = _thinned([entry for entry in timed if entry[0] >= times[0] - 0.01])
-        return MovingStart(self.rig, self.settings, self.inputs, imu, times, frames).solve(patience)
+        bundle = Bundle(self.rig, self.settings, self.inputs, imu, times, frames)
+        earlier, self._tried = self._tried, MovingStart(bundle)
+        return self._tried.solve(patience, earlier)
 
     def _covering(self, begin: float, end: float) -> int | None:
         """The first IMU whose samples span two body times."""
