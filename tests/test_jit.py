@@ -76,3 +76,13 @@ def test_a_kernel_compiles_once_even_where_its_own_folder_cannot_hold_the_cache(
         subprocess.check_output([sys.executable, tmp_path / "main.py"], env=environment, text=True) for _ in "12"
     ]
     assert outputs == ["compiling\n42\n", "42\n"]
+
+
+def test_a_cached_kernel_does_not_import_what_compiling_it_needed(tmp_path):
+    (tmp_path / "main.py").write_text(
+        "import sys\nimport numpy as np\nfrom mimc_vins.jit import kernel\n"
+        "@kernel\ndef total(x):\n    return x.sum() + np.zeros(2).max()\n"
+        "print(total(np.ones(3)), 'scipy.linalg' in sys.modules)"
+    )
+    outputs = [subprocess.check_output([sys.executable, tmp_path / "main.py"], text=True) for _ in "12"]
+    assert outputs == ["3.0 True\n", "3.0 False\n"]

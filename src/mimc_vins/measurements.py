@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_vins.errors import InputError
+from mimc_vins.geometry import quaternions
 from mimc_vins.geometry.small import Array, Integers, Pixels
 
 Status = Literal["starting", "tracking", "degraded", "lost"]
@@ -128,20 +129,15 @@ class Trajectory:
 
     @classmethod
     def of(cls, estimates: Sequence[Estimate]) -> "Trajectory":
-        from scipy.spatial.transform import Rotation
-
-        R = np.array([estimate.R_world_imu for estimate in estimates]).reshape(-1, 3, 3)
         return cls(
             np.array([estimate.t_ns for estimate in estimates], np.int64),
             np.array([estimate.p_world_imu for estimate in estimates]).reshape(-1, 3),
-            Rotation.from_matrix(R).as_quat() if len(R) else np.empty((0, 4)),
+            np.array([quaternions.q_xyzw(estimate.R_world_imu) for estimate in estimates]).reshape(-1, 4),
             np.array([estimate.v_world_imu for estimate in estimates]).reshape(-1, 3),
         )
 
     def state_from(self, t_ns: int) -> InertialState:
         """The first state at or after a time. A missing velocity is taken from the neighbouring positions."""
-        from scipy.spatial.transform import Rotation
-
         k = int(self.t_ns.searchsorted(t_ns))
         if k >= len(self.t_ns) or len(self.t_ns) < 3:
             raise InputError(f"The trajectory has no state from {t_ns * 1e-9:.3f} s on to start from.")
@@ -152,7 +148,7 @@ class Trajectory:
         else:
             v = self.v_world_imu[k]
         biases = (None if bias is None else bias[k] for bias in (self.gyro_bias, self.accel_bias))
-        R = Rotation.from_quat(self.q_xyzw[k]).as_matrix()
+        R = quaternions.matrix(self.q_xyzw[k])
         return InertialState(int(self.t_ns[k]), R, self.p_world_imu[k], v, *biases)
 
 

@@ -113,3 +113,12 @@ def test_ctrl_c_leaves_whole_outputs(mimc, tmp_path):
 def test_help_loads_nothing_heavy():
     code = "import sys, mimc_vins.cli; print(*(name for name in ('numpy', 'numba', 'pydantic') if name in sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
+
+
+def test_a_warm_run_with_its_score_and_report_loads_none_of_scipys_slow_packages(mimc, recording, tmp_path):
+    arguments = ["run", recording, "--out", tmp_path, "--force", "--start", "truth"]
+    assert mimc(*arguments)[0] == 0
+    command = [sys.executable, "-X", "importtime", "-m", "mimc_vins", *arguments]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
+    assert "mimc_vins.evaluation.metrics" in imports
+    assert not {"scipy.linalg", "scipy.spatial", "scipy.special"}.intersection(imports)

@@ -21,6 +21,11 @@ class Alignment(NamedTuple):
         return self.scale * p @ self.R.T + self.shift
 
 
+def nearest_yaw(M: Array) -> Array:
+    """The rotation about z that is nearest to a matrix."""
+    return np.array(so3.exp((0.0, 0.0, float(np.arctan2(M[1, 0] - M[0, 1], M[0, 0] + M[1, 1])))))
+
+
 def align(p: Array, p_true: Array, method: Method) -> Alignment:
     """Fit positions (n, 3). `posyaw` frees just the four directions that a visual-inertial system cannot observe."""
     if method == "none":
@@ -28,7 +33,7 @@ def align(p: Array, p_true: Array, method: Method) -> Alignment:
     centred = p - p.mean(axis=0)
     C, scale = (p_true - p_true.mean(axis=0)).T @ centred, 1.0
     if method == "posyaw":
-        R = np.array(so3.exp((0.0, 0.0, float(np.arctan2(C[1, 0] - C[0, 1], C[0, 0] + C[1, 1])))))
+        R = nearest_yaw(C)
     else:
         U, _, Vt = np.linalg.svd(C)
         R = U @ np.diag([1.0, 1.0, np.linalg.det(U @ Vt)]) @ Vt

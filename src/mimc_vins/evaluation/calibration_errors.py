@@ -1,8 +1,8 @@
 """How far a calibration is from the true one."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from mimc_vins.geometry import so3
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, Rig
@@ -28,7 +28,7 @@ def typical_errors(errors: Errors) -> dict[str, float]:
 def _errors(sensor: Imu | Camera, truth: Imu | Camera) -> dict[str, Array]:
     T, T_true = (invert(one.T_imu_body if isinstance(one, Imu) else one.T_cam_body) for one in (sensor, truth))
     errors = {
-        "rotation_rad": Rotation.from_matrix(T_true[:3, :3] @ T[:3, :3].T).as_rotvec(),
+        "rotation_rad": np.array(so3.log((T_true[:3, :3] @ T[:3, :3].T).tolist())),
         "position_m": T_true[:3, 3] - T[:3, 3],
         "time_offset_s": np.array([truth.time_offset_s - sensor.time_offset_s]),
     }

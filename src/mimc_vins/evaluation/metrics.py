@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation, Slerp
 
 from mimc_vins.errors import InputError
-from mimc_vins.evaluation.alignment import Alignment, Method, align
+from mimc_vins.evaluation.alignment import Alignment, Method, align, nearest_yaw
+from mimc_vins.geometry import quaternions
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Trajectory
 
@@ -22,9 +22,9 @@ class Pairs(NamedTuple):
     indices: Integers
     t_ns: Integers
     p: Array
-    R: Rotation
+    q_xyzw: Array
     p_true: Array
-    R_true: Rotation
+    q_xyzw_true: Array
 
 
 class Error(NamedTuple):
@@ -52,16 +52,18 @@ def pair(estimate: Trajectory, truth: Trajectory) -> Pairs:
             f"The estimate ({_span(estimate)}) and the truth ({_span(truth)}) share fewer than two poses. "
             "Both must be of the same recording, in the same clock."
         )
-    t = t[indices]
+    t, before, after = t[indices], before[indices], after[indices]
     p_true = np.column_stack([np.interp(t, t_true, axis) for axis in truth.p_world_imu.T])
-    R, R_true = Rotation.from_quat(estimate.q_xyzw[indices]), Slerp(t_true, Rotation.from_quat(truth.q_xyzw))(t)
-    return Pairs(indices, estimate.t_ns[indices], estimate.p_world_imu[indices], R, p_true, R_true)
+    shares = (t - t_true[before]) / np.where(after > before, t_true[after] - t_true[before], 1.0)
+    q, earlier, later = map(quaternions.unit, (estimate.q_xyzw[indices], truth.q_xyzw[before], truth.q_xyzw[after]))
+    q_true = quaternions.between(earlier, later, shares)
+    return Pairs(indices, estimate.t_ns[indices], estimate.p_world_imu[indices], q, p_true, q_true)
 
 
 def pose_errors(pairs: Pairs, alignment: Alignment) -> Array:
     """Rows of truth less estimate: the rotation vector in the body frame, then the position in the truth's world."""
-    turn = (Rotation.from_matrix(alignment.R) * pairs.R).inv() * pairs.R_true
-    return np.hstack([turn.as_rotvec(), pairs.p_true - alignment.apply(pairs.p)])
+    aligned = quaternions.product(np.array(quaternions.q_xyzw(alignment.R)), pairs.q_xyzw)
+    return np.hstack([quaternions.log(_turn(aligned, pairs.q_xyzw_true)), pairs.p_true - alignment.apply(pairs.p)])
 
 
 def best_alignment(pairs: Pairs, method: Method = "posyaw") -> Alignment:
@@ -92,17 +94,17 @@ def relative_error(pairs: Pairs, length_m: float) -> Error | None:
         return None
     ends = ends[begins]
     (turn, shift), (true_turn, true_shift) = (
-        (R[begins].inv() * R[ends], R[begins].inv().apply(p[ends] - p[begins]))
-        for R, p in ((pairs.R, pairs.p), (pairs.R_true, pairs.p_true))
+        (_turn(q[begins], q[ends]), quaternions.rotate(quaternions.inverse(q[begins]), p[ends] - p[begins]))
+        for q, p in ((pairs.q_xyzw, pairs.p), (pairs.q_xyzw_true, pairs.p_true))
     )
-    degrees = np.degrees((true_turn.inv() * turn).magnitude().mean())
+    degrees = np.degrees(np.linalg.norm(quaternions.log(_turn(true_turn, turn)), axis=1).mean())
     return Error(float(degrees), float(np.linalg.norm(shift - true_shift, axis=1).mean()))
 
 
 def first_pose_alignment(pairs: Pairs) -> Alignment:
     """The yaw and shift that make the first poses agree: the world in which a self-started run's covariance holds."""
-    turn = (pairs.R_true[0] * pairs.R[0].inv()).as_matrix()
-    R = Rotation.from_euler("z", np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])).as_matrix()
+    turn = quaternions.matrix(pairs.q_xyzw_true[0]) @ quaternions.matrix(pairs.q_xyzw[0]).T
+    R = nearest_yaw(turn)
     return Alignment(R, pairs.p_true[0] - R @ pairs.p[0])
 
 
@@ -151,6 +153,11 @@ def evaluate(
         "rpe": {str(length): error._asdict() for length, error in relative.items() if error},
         "nees": None if covariances is None else nees(pairs, covariances, same_world)._asdict(),
     }
+
+
+def _turn(q_from: Array, q_to: Array) -> Array:
+    """In the first one's frame."""
+    return quaternions.product(quaternions.inverse(q_from), q_to)
 
 
 def _span(trajectory: Trajectory) -> str:

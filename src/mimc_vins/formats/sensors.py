@@ -4,8 +4,11 @@ import math
 import re
 from collections.abc import Collection, Iterable, Sequence
 
+import numpy as np
+
 from mimc_vins.errors import InputError
 from mimc_vins.formats.yaml_file import Section
+from mimc_vins.geometry import quaternions
 from mimc_vins.geometry.se3 import transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import CONSUMER_NOISE, Camera, Imu, rigid
@@ -73,11 +76,9 @@ def read_resolution(section: Section) -> tuple[int, int]:
 
 
 def pose_matrix(q_xyzw: Sequence[float], p: Sequence[float], owner: str) -> Array:
-    from scipy.spatial.transform import Rotation
-
     if not abs((length := math.hypot(*q_xyzw)) - 1.0) < 0.02:
         raise InputError(f"{owner}: the quaternion's length is {length:.3g}, not 1. Look for a mistyped value.")
-    return rigid(transform(Rotation.from_quat(q_xyzw).as_matrix(), p), owner)
+    return rigid(transform(quaternions.matrix(np.array(q_xyzw)), p), owner)
 
 
 def refuse_strays(file: Section, sensor_keys: Collection[str]) -> None:

@@ -10,6 +10,7 @@ from mimc_vins.formats.files import reading
 from mimc_vins.formats.tables import Table, delimiter_of, stacked
 from mimc_vins.formats.time_order import Rows
 from mimc_vins.formats.yaml_file import load_yaml
+from mimc_vins.geometry import quaternions
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Trajectory
@@ -56,14 +57,11 @@ def read_truth(file: Path) -> Trajectory:
 
 
 def _moved(trajectory: Trajectory, T_sensor_imu: Array) -> Trajectory:
-    from scipy.spatial.transform import Rotation
-
-    R_world_sensor = Rotation.from_quat(trajectory.q_xyzw)
     # The velocity is another point's, and the biases' frame is not stated.
     return Trajectory(
         trajectory.t_ns,
-        trajectory.p_world_imu + R_world_sensor.apply(T_sensor_imu[:3, 3]),
-        (R_world_sensor * Rotation.from_matrix(T_sensor_imu[:3, :3])).as_quat(),
+        trajectory.p_world_imu + quaternions.rotate(trajectory.q_xyzw, T_sensor_imu[:3, 3]),
+        quaternions.product(trajectory.q_xyzw, np.array(quaternions.q_xyzw(T_sensor_imu[:3, :3]))),
     )
 
 

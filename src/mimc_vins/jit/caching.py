@@ -30,7 +30,9 @@ class _CacheEntries(caching.CompileResultCacheImpl):  # type: ignore[misc]
     """A kernel's bitcode is parsed only if another kernel is compiled against it. Its machine code needs just names."""
 
     def reduce(self, result: Any) -> Any:
-        (name, kind, (machine_code, bitcode)), *rest = super().reduce(result)
+        (name, kind, (machine_code, bitcode)), *rest, environments = super().reduce(result)
+        # Loading an environment imports its module, and Numba's own bring in much of SciPy. Theirs hold nothing.
+        rest.append([one for one in environments if one.consts or not one.globals["__name__"].startswith("numba.")])
         module = result.library._get_module_for_linking()
         symbols = {value.name for value in (*module.functions, *module.global_variables) if not value.is_declaration}
         return symbols, bitcode, ((name, kind, (machine_code, parse_assembly("").as_bitcode())), *rest)
