@@ -186,7 +186,7 @@ def _conclude(summary: dict[str, Any], out: Path, more: Sequence[str] = ()) -> N
 def command() -> None:
     """The process's entry point, which may tune the interpreter as a library may not."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # More would only be started, and spin.
-    gc.set_threshold(100_000)  # The libraries' objects need not be searched over and over as they load.
+    gc.set_threshold(300_000)  # The libraries' objects need not be searched over and over as they load.
     try:
         main()
     finally:
