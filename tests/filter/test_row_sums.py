@@ -6,6 +6,7 @@ from mimc_vins.filter import row_sums
 from mimc_vins.jit import kernel
 
 axpy, put_scaled, reflect, mirror = map(kernel, (row_sums.axpy, row_sums.put_scaled, row_sums.reflect, row_sums.mirror))
+add_gram = kernel(row_sums.add_gram)
 
 
 @given(st.integers(0, 45))
@@ -30,3 +31,15 @@ def test_reflecting_and_mirroring_are_numpys(size):
     expected[:size, :size] = np.triu(P[:size, :size]) + np.triu(P[:size, :size], 1).T
     mirror(P, size)
     np.testing.assert_array_equal(P, expected)
+
+
+@given(st.integers(8, 45), st.integers(0, 9), st.integers(0, 3))
+def test_the_gram_matrix_of_some_columns_is_added_and_nothing_around_it_is_touched(size, count, first):
+    rng = np.random.default_rng(size)
+    rows, out = rng.normal(size=(count, first + size + count % 2)), rng.normal(size=(47, 47))
+    expected, A = out.copy(), rows[:, first : first + size]
+    expected[:size, :size] -= 0.7 * A.T @ A
+    add_gram(rows, first, size, -0.7, out)
+    spoilt = np.tril_indices(size, -1)
+    out[spoilt] = expected[spoilt]
+    np.testing.assert_allclose(out, expected, atol=1e-12)

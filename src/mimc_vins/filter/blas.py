@@ -34,7 +34,7 @@ def _link(module: str, names: tuple[str, ...]) -> None:
         del sys.modules[module]  # so that a later import binds it in its package
 
 
-_link("scipy.linalg.cython_blas", ("dgemm", "dsyrk", "dtrsm"))
+_link("scipy.linalg.cython_blas", ("dgemm", "dtrsm"))
 _link("scipy.linalg.cython_lapack", ("dpotrf",))
 
 _N, _T, _L, _R = (ord(letter) for letter in "NTLR")
@@ -79,12 +79,6 @@ def product_transposed(A: Array, B: Array, out: Array) -> None:
     """out = A B^T."""
     m, n = out.shape
     _fortran("dgemm", (_T, _N, n, m, A.shape[1], 1.0, B, _stride(B), A, _stride(A), 0.0, out, _stride(out)))
-
-
-@helper
-def add_gram(A: Array, weight: float, out: Array) -> None:
-    """Add weight A^T A to the upper triangle of out."""
-    _fortran("dsyrk", (_L, _N, A.shape[1], A.shape[0], weight, A, _stride(A), 1.0, out, _stride(out)))
 
 
 @helper

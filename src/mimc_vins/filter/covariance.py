@@ -1,5 +1,6 @@
 """The covariance and its indices: IMUs, their scales, a rest's first pose, cameras, clones, landmarks."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
-from mimc_vins.filter.row_sums import axpy, mirror, put_scaled
+from mimc_vins.filter.row_sums import add_gram, axpy, mirror, put_scaled
 from mimc_vins.geometry.small import Array, Integers, dot, vec
 from mimc_vins.jit import helper, kernel, long_kernel
 
@@ -73,7 +74,7 @@ class Covariance:
 
     def assign(self, target: int, J: Array, source: int, noise: Array) -> None:
         """Make the errors from `target` on equal to J times those from `source` on, plus independent noise."""
-        assign(self.P, self.size, target, J, np.arange(source, source + J.shape[1]), noise)
+        assign(self.P, self.size, target, J, _span(source, J.shape[1]), noise)
 
     def reset(self, first: int, sigmas: Array) -> None:
         """Forget what was known of some errors, and give them independent priors."""
@@ -104,6 +105,11 @@ class Covariance:
 
     def is_sound(self) -> bool:
         return _has_variances(self.P, self.size)
+
+
+@functools.cache
+def _span(first: int, count: int) -> Integers:
+    return np.arange(first, first + count)
 
 
 @kernel
@@ -190,7 +196,7 @@ def _update(
             axpy(W[i, size], W[i], correction)
         if not distance < math.inf:
             return math.inf
-        blas.add_gram(W[:, :size], -1.0, P[:size, :size])
+        add_gram(W, 0, size, -1.0, P)
         mirror(P, size)
     return distance
 

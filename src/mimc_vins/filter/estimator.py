@@ -11,7 +11,7 @@ from mimc_vins.filter import layout as at
 from mimc_vins.filter.calibration import state_from_rig
 from mimc_vins.filter.covariance import Rows, assign, chi_square_limit
 from mimc_vins.filter.inputs import Frame, Inputs
-from mimc_vins.filter.prediction import Pose, Prediction, pose_of, predict
+from mimc_vins.filter.prediction import Pose, Prediction, pose_of, predict, present_pose
 from mimc_vins.filter.propagation import propagate
 from mimc_vins.filter.scales import by_scales
 from mimc_vins.filter.standstill import Standstill
@@ -100,7 +100,10 @@ class Estimator:
 
     def pose(self, t: float) -> Pose:
         """The body's pose at a time not before the last step, from the base IMU. The state stays as it is."""
-        return pose_of(self.predict(self.active[0], t), datum.imu_covariance(self.state, self.active[0]))
+        base, state = self.active[0], self.state
+        if state.datum is None and t <= state.clone_times.item(state.clone_count - 1):
+            return present_pose(state.imus[base], t, state.covariance.P, state.covariance.imu(base))
+        return pose_of(self.predict(base, t), datum.imu_covariance(state, base))
 
     def predict(self, index: int, t: float) -> Prediction:
         """Where one active IMU, left to itself, puts the body at t."""
@@ -118,11 +121,13 @@ class Estimator:
     def _propagate(self, imu: int, t: float) -> None:
         covariance, row, history = self.state.covariance, self.state.imus[imu], self.histories[imu]
         first, scales_at = covariance.imu(imu), covariance.scales(imu)
-        columns, more = np.arange(first, first + at.E_MOTION), None if scales_at is None else by_scales(row, history, t)
-        Phi, Q = propagate(row, history, t, self.settings.gravity)
-        if more is not None and scales_at is not None:
-            Phi, columns = np.hstack([Phi, more]), np.r_[columns, scales_at : scales_at + at.E_SCALES]
-        assign(covariance.P, covariance.size, first, Phi, columns, Q)
+        if scales_at is None:
+            Phi, Q = propagate(row, history, t, self.settings.gravity)
+            covariance.assign(first, Phi, first, Q)
+        else:
+            more, (Phi, Q) = by_scales(row, history, t), propagate(row, history, t, self.settings.gravity)
+            columns = np.r_[first : first + at.E_MOTION, scales_at : scales_at + at.E_SCALES]
+            assign(covariance.P, covariance.size, first, np.hstack([Phi, more]), columns, Q)
 
     def _update(self, rows: Rows) -> float:
         distance = self.state.update(rows, self._hidden_calibration())

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
 from mimc_vins.filter import sightings as seen
 from mimc_vins.filter import tracks as table
@@ -29,13 +28,13 @@ from mimc_vins.filter.feature import (
 )
 from mimc_vins.filter.frame_poses import FramePoses
 from mimc_vins.filter.landmarks import from_anchor
-from mimc_vins.filter.row_sums import put_scaled
+from mimc_vins.filter.row_sums import add_gram, put_scaled
 from mimc_vins.filter.state import State
 from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.jit import helper, long_kernel
 
-BATCH = 256  # rows gathered for each product
+BATCH = 64  # rows gathered for each product
 
 
 class Linearised(NamedTuple):
@@ -127,7 +126,7 @@ def _linearise(
                     _spread_rows(rows[: min(used, at.E_LANDMARK)], columns, result.own_rows[n])
             n += 1
             if filled >= BATCH or n == len(tracks) or tracks[n, table.CAMERAS] != mask:
-                blas.add_gram(batch[:filled, seen.RESIDUAL :], 1.0, gram)
+                add_gram(batch[:filled], seen.RESIDUAL, len(gram), 1.0, gram)
                 filled = 0
         result.gram[0, 0] += gram[0, 0]
         for i in range(len(gram)):

@@ -50,6 +50,12 @@ def pose_of(prediction: Prediction, P: Array) -> Pose:
     )
 
 
+def present_pose(imu: Array, t: float, P: Array, first: int) -> Pose:
+    """`pose_of` a prediction that does not move, in one call. The IMU's errors are those from `first` on."""
+    body, covariance = _present_pose(imu, t, P, first)
+    return Pose(body[: at.P].reshape(3, 3), body[at.P : at.P + 3], body[at.CLONE_V :], covariance)
+
+
 def is_sound(pose: Pose) -> bool:
     """Whether a pose is finite, and its covariance positive definite."""
     return _is_sound(*pose)
@@ -86,6 +92,13 @@ def _pose_covariance(body: Array, J: Array, P: Array, noise: Array) -> Array:
             to_body[i, j] = body[at.R + 3 * j + i]
     _sandwich(to_body[:, : at.E_CLONE], in_world[:, : at.E_CLONE], result)
     return result
+
+
+@kernel
+def _present_pose(imu: Array, t: float, P: Array, first: int) -> tuple[Array, Array]:
+    body, own = np.empty(at.CLONE_ROW), P[first : first + at.E_IMU, first : first + at.E_IMU].copy()
+    J = body_pose(imu, t, body)
+    return body, _pose_covariance(body, J, own, np.zeros((at.E_CLONE, at.E_CLONE)))
 
 
 @kernel

@@ -37,13 +37,14 @@ ANGULAR_ACCELERATION = 5.0  # rad/s^2, a brisk one
 # Real IMUs differ in scale and jitter in time. A looseness of 1 allows for a millisecond, or 1 % over a step.
 JITTER, FIRST_LOOSENESS = 1e-3, 5.0
 JOINING_VELOCITY_SIGMA = 0.2  # m/s
+_EXACT = np.zeros((at.E_CLONE, at.E_CLONE))
 
 
 def clone(state: State, base: int, t: float) -> None:
     """Append the body's pose at t, as the base IMU gives it."""
     index, covariance = state.clone_count, state.covariance
     J = body_pose(state.imus[base], t, state.clones[index])
-    covariance.assign(covariance.clone(index), J, covariance.imu(base), np.zeros((at.E_CLONE, at.E_CLONE)))
+    covariance.assign(covariance.clone(index), J, covariance.imu(base), _EXACT)
     state.clone_times[index] = t
     state.clone_count += 1
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper, inlined
-from mimc_vins.jit.lanes import load, load_first, store, store_first, transposed
+from mimc_vins.jit.lanes import at_most, load, load_first, store, store_first, transposed
 
 _LANES, _WIDE, _TILE = 8, 16, 4
+_DEEP = 6  # rows of a tile of sums. With their operands they just fill AVX2's registers.
+_PLACES = np.arange(_LANES, dtype=np.float64)
 
 
 @inlined
@@ -49,6 +51,29 @@ def reflect(rows: Array, normal: Array, weight: float) -> None:
         for i in range(len(rows)):
             row = load_first(rows, i * width + j, _LANES, width - j)
             store_first(rows, i * width + j, row + weight * normal[i] * last, width - j)
+
+
+@helper
+def add_gram(rows: Array, first: int, size: int, weight: float, out: Array) -> None:
+    """Add weight A^T A to the upper triangle of out. A is `size` columns of the rows from `first` on, and at least 8.
+
+    Some of the lower triangle is spoilt. With a hundred columns BLAS takes 1.4 times as long, since it copies them.
+    """
+    flat, u = rows.reshape(-1), np.uint64  # Unsigned indices spare the test for wrapping around.
+    for stop in range(size, 0, -_LANES):
+        j = max(stop - _LANES, 0)  # Tiles at the edges overlap their neighbours, and add nothing there.
+        weights = weight * at_most(load(_PLACES, 0, _LANES), stop - j - 0.5)
+        for top in range(0, stop, _DEEP):
+            i = min(top, size - _DEEP)
+            a = b = c = d = e = f = 0.0 * load(_PLACES, 0, _LANES)
+            for k in range(first + i, rows.size, rows.shape[1]):
+                right = load(flat, k - i + j, _LANES)
+                a, b, c = a + flat[u(k)] * right, b + flat[u(k + 1)] * right, c + flat[u(k + 2)] * right
+                d, e, f = d + flat[u(k + 3)] * right, e + flat[u(k + 4)] * right, f + flat[u(k + 5)] * right
+            sums = (a, b, c, d, e, f)
+            for n in range(top - i, _DEEP):
+                at = (i + n) * out.shape[1] + j
+                store(out, at, load(out, at, _LANES) + weights * sums[n])
 
 
 @helper
