@@ -52,13 +52,15 @@ def test_the_covariance_holds_in_the_world_of_the_first_pose(path, sensors):
     assert np.mean(scores, axis=0).max() < 6
 
 
-@pytest.mark.parametrize(("count", "seed"), [(1, 10), (1, 18), (1, 71), (1, 101), (2, 5), (2, 32), (3, 6)])
+@pytest.mark.parametrize(
+    ("count", "seed"), [(1, 10), (1, 18), (1, 22), (1, 71), (1, 101), (2, 2), (2, 5), (2, 6), (2, 32), (3, 6)]
+)
 def test_a_cars_scale_is_not_mistaken(count, seed):
     scenario = {"features": 40, "depth_range_m": (2, 10), "outliers": 0.01, "lost_frames": 0.02, "lost_samples": 0.02}
     result = run(
         from_truth=False,
         path="car",
-        duration_s=9,
+        duration_s=12,
         imus=count,
         cameras=count,
         readouts_s=(0.01, 0.015, 0.02),
