@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mimc_vins.geometry import so3
+from mimc_vins.geometry.se3 import nearest_yaw
 from mimc_vins.geometry.small import Array
 
 Method = Literal["none", "posyaw", "se3", "sim3"]
@@ -19,11 +19,6 @@ class Alignment(NamedTuple):
 
     def apply(self, p: Array) -> Array:
         return self.scale * p @ self.R.T + self.shift
-
-
-def nearest_yaw(M: Array) -> Array:
-    """The rotation about z that is nearest to a matrix."""
-    return np.array(so3.exp((0.0, 0.0, float(np.arctan2(M[1, 0] - M[0, 1], M[0, 0] + M[1, 1])))))
 
 
 def align(p: Array, p_true: Array, method: Method) -> Alignment:

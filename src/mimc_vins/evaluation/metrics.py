@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimc_vins.errors import InputError
-from mimc_vins.evaluation.alignment import Alignment, Method, align, nearest_yaw
+from mimc_vins.evaluation.alignment import Alignment, Method, align
 from mimc_vins.geometry import quaternions
+from mimc_vins.geometry.se3 import nearest_yaw
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Trajectory
 
@@ -63,7 +64,8 @@ def pair(estimate: Trajectory, truth: Trajectory) -> Pairs:
 def pose_errors(pairs: Pairs, alignment: Alignment) -> Array:
     """Rows of truth less estimate: the rotation vector in the body frame, then the position in the truth's world."""
     aligned = quaternions.product(np.array(quaternions.q_xyzw(alignment.R)), pairs.q_xyzw)
-    return np.hstack([quaternions.log(_turn(aligned, pairs.q_xyzw_true)), pairs.p_true - alignment.apply(pairs.p)])
+    turn = quaternions.relative(aligned, pairs.q_xyzw_true)
+    return np.hstack([quaternions.log(turn), pairs.p_true - alignment.apply(pairs.p)])
 
 
 def best_alignment(pairs: Pairs, method: Method = "posyaw") -> Alignment:
@@ -94,10 +96,13 @@ def relative_error(pairs: Pairs, length_m: float) -> Error | None:
         return None
     ends = ends[begins]
     (turn, shift), (true_turn, true_shift) = (
-        (_turn(q[begins], q[ends]), quaternions.rotate(quaternions.inverse(q[begins]), p[ends] - p[begins]))
+        (
+            quaternions.relative(q[begins], q[ends]),
+            quaternions.rotate(quaternions.inverse(q[begins]), p[ends] - p[begins]),
+        )
         for q, p in ((pairs.q_xyzw, pairs.p), (pairs.q_xyzw_true, pairs.p_true))
     )
-    degrees = np.degrees(np.linalg.norm(quaternions.log(_turn(true_turn, turn)), axis=1).mean())
+    degrees = np.degrees(np.linalg.norm(quaternions.log(quaternions.relative(true_turn, turn)), axis=1).mean())
     return Error(float(degrees), float(np.linalg.norm(shift - true_shift, axis=1).mean()))
 
 
@@ -153,11 +158,6 @@ def evaluate(
         "rpe": {str(length): error._asdict() for length, error in relative.items() if error},
         "nees": None if covariances is None else nees(pairs, covariances, same_world)._asdict(),
     }
-
-
-def _turn(q_from: Array, q_to: Array) -> Array:
-    """In the first one's frame."""
-    return quaternions.product(quaternions.inverse(q_from), q_to)
 
 
 def _span(trajectory: Trajectory) -> str:

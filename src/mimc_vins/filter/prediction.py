@@ -45,14 +45,15 @@ def predict(imu: Array, history: ImuHistory, t: float, gravity: float, moves: bo
 def pose_of(prediction: Prediction, P: Array) -> Pose:
     """P is the covariance of the IMU's errors."""
     _, body, J, noise = prediction
-    return Pose(
-        body[: at.P].reshape(3, 3), body[at.P : at.P + 3], body[at.CLONE_V :], _pose_covariance(body, J, P, noise)
-    )
+    return _as_pose(body, _pose_covariance(body, J, P, noise))
 
 
 def present_pose(imu: Array, t: float, P: Array, first: int) -> Pose:
     """`pose_of` a prediction that does not move, in one call. The IMU's errors are those from `first` on."""
-    body, covariance = _present_pose(imu, t, P, first)
+    return _as_pose(*_present_pose(imu, t, P, first))
+
+
+def _as_pose(body: Array, covariance: Array) -> Pose:
     return Pose(body[: at.P].reshape(3, 3), body[at.P : at.P + 3], body[at.CLONE_V :], covariance)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mimc_vins.filter import layout as at
-from mimc_vins.filter.covariance import Rows, assign, dense_rows
+from mimc_vins.filter.covariance import Rows, dense_rows
 from mimc_vins.filter.state import State
 from mimc_vins.geometry import so3
 from mimc_vins.geometry.small import (
@@ -103,7 +103,7 @@ def join(state: State, index: int, base: int, bias_sigmas: Array) -> None:
     J[at.E_V : at.E_V + 3, first + at.E_V : first + at.E_V + 3] = np.eye(3)
     J[at.E_V : at.E_V + 3, first : first + 3] = np.cross(v - leader[at.IMU_FIRST_V : at.IMU_FIRST_V + 3], np.eye(3))
     noise = np.diag(np.r_[np.zeros(at.E_V), np.full(3, JOINING_VELOCITY_SIGMA), bias_sigmas] ** 2)
-    assign(covariance.P, covariance.size, covariance.imu(index), J, np.arange(J.shape[1]), noise)
+    covariance.assign(covariance.imu(index), J, 0, noise)
 
 
 def constraint_rows(state: State, others: list[int]) -> Rows:

@@ -33,6 +33,11 @@ def product(a: Array, b: Array) -> Array:
     return np.concatenate([s * v + t * u + np.cross(u, v), s * t - (u * v).sum(axis=-1, keepdims=True)], axis=-1)
 
 
+def relative(a: Array, b: Array) -> Array:
+    """The turn from a to b, in a's frame."""
+    return product(inverse(a), b)
+
+
 def rotate(q: Array, vectors: Array) -> Array:
     across = 2.0 * np.cross(q[..., :3], vectors)
     return vectors + q[..., 3:] * across + np.cross(q[..., :3], across)
@@ -51,6 +56,6 @@ def log(q: Array) -> Array:
 
 def between(a: Array, b: Array, shares: Array) -> Array:
     """Each share of the shortest way from a to b."""
-    half_turn = 0.5 * shares[..., None] * log(product(inverse(a), b))
+    half_turn = 0.5 * shares[..., None] * log(relative(a, b))
     half_angle = np.linalg.norm(half_turn, axis=-1, keepdims=True)
     return product(a, np.concatenate([np.sinc(half_angle / np.pi) * half_turn, np.cos(half_angle)], axis=-1))

@@ -1,8 +1,11 @@
 """Rigid transforms as 4x4 matrices. `T_a_b` takes coordinates in b to coordinates in a."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mimc_vins.geometry import so3
 from mimc_vins.geometry.small import Array
 
 
@@ -11,6 +14,11 @@ def transform(R: ArrayLike, p: ArrayLike) -> Array:
     T = np.eye(4)
     T[:3, :3], T[:3, 3] = R, p
     return T
+
+
+def nearest_yaw(M: Array) -> Array:
+    """The rotation about z that is nearest to a 3x3 matrix."""
+    return np.array(so3.exp((0.0, 0.0, math.atan2(M[1, 0] - M[0, 1], M[0, 0] + M[1, 1]))))
 
 
 def invert(T: Array) -> Array:

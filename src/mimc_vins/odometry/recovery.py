@@ -10,7 +10,7 @@ from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.prediction import Pose
 from mimc_vins.filter.propagation import turn_between
-from mimc_vins.geometry import so3
+from mimc_vins.geometry.se3 import nearest_yaw
 from mimc_vins.geometry.small import Array
 
 # While lost, the rig is taken to move at least this fast, in m/s, and to turn this fast without a gyro, in rad/s.
@@ -80,8 +80,7 @@ class Recovery:
         good, row = self.checkpoint.pose, self.checkpoint.imus[start.imu]
         R_body = self._rotations[min(self._rotations, key=lambda t: abs(t - start.t))]
         R_new = start.motion[: at.P].reshape(3, 3)
-        between = R_body @ row[at.IMU_MOUNT_R : at.IMU_MOUNT_P].reshape(3, 3) @ R_new.T
-        turn = np.array(so3.exp((0.0, 0.0, math.atan2(between[1, 0] - between[0, 1], between[0, 0] + between[1, 1]))))
+        turn = nearest_yaw(R_body @ row[at.IMU_MOUNT_R : at.IMU_MOUNT_P].reshape(3, 3) @ R_new.T)
         p, v = good.p + R_body @ row[at.IMU_MOUNT_P : at.IMU_OFFSET], turn @ start.motion[at.IMU_V : at.IMU_V + 3]
         motion = np.concatenate([(turn @ R_new).ravel(), p, v, start.motion[at.IMU_GYRO_BIAS :]])
         J = np.eye(len(start.covariance))

@@ -59,9 +59,10 @@ class MovingStart:
 
     def _carried(self, earlier: "MovingStart") -> Fit | None:
         """An earlier try's likeliest fit, as a guess for this one. On a long bend, rest is a poor guess."""
-        fit = earlier.likeliest
-        error = None if fit is None or self._is_wild(fit) else self.bundle.carried(earlier.bundle, fit.error)
-        return None if fit is None or error is None else fit._replace(error=error)
+        if (fit := earlier.likeliest) is None or self._is_wild(fit):
+            return None
+        error = self.bundle.carried(earlier.bundle, fit.error)
+        return None if error is None else fit._replace(error=error)
 
     def _against_mirror(self, fit: Fit, patience: float) -> Fit | None:
         """Sideways motion can be mistaken for its opposite, with the depths reversed and a gyro bias to match."""
