@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mimc_vins.formats.rigs import load_rig
     from mimc_vins.geometry.lenses import Lens
     from mimc_vins.measurements import Estimate, Event, Image, ImuSamples, InertialState, LiveState, Tracks
-    from mimc_vins.odometry.live import LiveOdometry
+    from mimc_vins.odometry.live.odometry import LiveOdometry
     from mimc_vins.odometry.odometry import Odometry
     from mimc_vins.rig import Camera, Imu, Rig
     from mimc_vins.settings import Settings
@@ -43,7 +43,7 @@ _MODULES = {
     "formats.rigs": ("load_rig",),
     "geometry.lenses": ("Lens",),
     "measurements": ("Estimate", "Event", "Image", "ImuSamples", "InertialState", "LiveState", "Tracks"),
-    "odometry.live": ("LiveOdometry",),
+    "odometry.live.odometry": ("LiveOdometry",),
     "odometry.odometry": ("Odometry",),
     "rig": ("Camera", "Imu", "Rig"),
     "settings": ("Settings",),

@@ -9,7 +9,7 @@ from mimc_vins import ImuSamples, Tracks, open_recording
 from mimc_vins.jobs import pacing
 from mimc_vins.jobs.simulate import write_simulation
 from mimc_vins.jobs.watcher import Watcher
-from mimc_vins.odometry import shedding
+from mimc_vins.odometry.live import shedding
 from mimc_vins.simulation.scenario import Scenario
 
 

@@ -11,8 +11,9 @@ from scipy.spatial.transform import Rotation
 from simulated import run, simulate, true_start
 
 from mimc_vins import Estimate, Image, ImuSamples, InputError, LiveOdometry, Tracks
-from mimc_vins.odometry import inbox, live, shedding
-from mimc_vins.odometry.shedding import STRAINED, Shedder
+from mimc_vins.odometry.live import inbox, shedding
+from mimc_vins.odometry.live import odometry as live
+from mimc_vins.odometry.live.shedding import STRAINED, Shedder
 
 SCENARIO = {"imus": 2, "cameras": 2, "duration_s": 8}
 

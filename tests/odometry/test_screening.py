@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mimc_vins.odometry.screening import FROZEN, NOT_FINITE, SATURATED, SOUND, Screen
+from mimc_vins.odometry.frontend.imu_screening import FROZEN, NOT_FINITE, SATURATED, SOUND, Screen
 
 
 def readings(count=4000):

@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.propagation import turn_between
-from mimc_vins.odometry.turns import turn
+from mimc_vins.odometry.frontend.gyro_rotation import turn
 from mimc_vins.rig import CONSUMER_NOISE, Imu
 
 

@@ -13,8 +13,8 @@ from mimc_vins.errors import InputError
 from mimc_vins.formats.source import Recording
 from mimc_vins.geometry.small import Pixels
 from mimc_vins.measurements import Image, ImuSamples, Tracks
-from mimc_vins.odometry.screening import LARGEST_READING
-from mimc_vins.odometry.tracker_thread import IDS_PER_CAMERA
+from mimc_vins.odometry.frontend.imu_screening import LARGEST_READING
+from mimc_vins.odometry.frontend.tracker_thread import IDS_PER_CAMERA
 from mimc_vins.rig import Camera, Rig
 from mimc_vins.settings import TrackerSettings
 

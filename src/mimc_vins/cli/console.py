@@ -17,7 +17,7 @@ from mimc_vins.measurements import Event
 
 COMPILING = "Compiling the kernels. This takes up to a minute, and happens only once."
 # A second process compiles the filter into the cache, while this one compiles the tracker or the simulator.
-HELPER = (sys.executable, "-P", "-c", "from mimc_vins.odometry.rehearsal import compile_filter; compile_filter()")
+HELPER = (sys.executable, "-P", "-c", "from mimc_vins.odometry.live.warm_up import compile_filter; compile_filter()")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 

@@ -13,12 +13,11 @@ from mimc_vins.filter.row_sums import put_scaled
 from mimc_vins.filter.state import State
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel
-from mimc_vins.jit.lanes import at_most, higher, highest, load, store
+from mimc_vins.jit.lanes import at_most, higher, highest, lane_numbers, load, store
 
 # The matrix is singular along what cannot be observed. Scaled to a unit diagonal, a pivot under this is rounding.
 RANK_TOLERANCE = 1e-10
 _LANES = 32
-_PLACES = np.arange(_LANES, dtype=np.float64)
 
 
 def compress(state: State, gram: Array, own_rows: Array, tracks: Integers, outcomes: Integers) -> tuple[Rows, float]:
@@ -65,12 +64,12 @@ def factor(gram: Array, variances: Array) -> Array:
 @helper
 def _largest(values: Array) -> int:
     """The place of the largest value, or zero if none is positive."""
-    most = place = load(_PLACES, 0, _LANES) * 0.0
+    most = place = lane_numbers(_LANES) * 0.0
     for first in range(0, len(values), _LANES):
         most = higher(load(values, first, _LANES), most)
     largest = max(highest(most), 1e-300)
     for first in range(0, len(values), _LANES):
-        place = higher(at_most(largest, load(values, first, _LANES)) * (load(_PLACES, 0, _LANES) + first), place)
+        place = higher(at_most(largest, load(values, first, _LANES)) * (lane_numbers(_LANES) + first), place)
     return int(highest(place))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mimc_vins.filter import blas
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.row_sums import add_gram, axpy, mirror, put_scaled
-from mimc_vins.geometry.small import Array, Integers, dot, vec
+from mimc_vins.geometry.small import Array, Integers, dot, vec_at
 from mimc_vins.jit import helper, kernel, long_kernel
 
 BLOCK_ROWS = 56
@@ -187,7 +187,7 @@ def _update(
             S[j, j] += 1.0
             own = tail_at[start + j]
             for i in range(j + 1 if own >= 0 else 0):
-                S[i, j] += dot(vec(W[i], own), vec(tail[start + j], 0))
+                S[i, j] += dot(vec_at(W[i], own), vec_at(tail[start + j], 0))
         if not blas.cholesky(S):
             return math.inf
         blas.solve_transposed(S, W)

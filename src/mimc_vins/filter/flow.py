@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.filter.inputs import Frame
-from mimc_vins.geometry.small import IDENTITY, ZERO, Array, Integers, apply, dot, inverse, mat_step, outer, step
+from mimc_vins.geometry.small import (
+    IDENTITY,
+    ZERO,
+    Array,
+    Integers,
+    add_scaled,
+    apply,
+    dot,
+    inverse,
+    mat_add_scaled,
+    outer,
+)
 from mimc_vins.jit import helper, kernel
 
 LEAST_FEATURES = 6
@@ -44,12 +55,12 @@ def _fit(ids: Integers, uv: Array, later_ids: Integers, later_uv: Array) -> tupl
     if shared < LEAST_FEATURES:
         return 0, 0.0, 0.0
     limit, count, whole = 9.0 * _median(squares[:shared]), 0, 0.0
-    normal, by_u, by_v = mat_step(IDENTITY, IDENTITY, 1e-6 - 1.0), ZERO, ZERO  # The features may lie on a line.
+    normal, by_u, by_v = mat_add_scaled(IDENTITY, IDENTITY, 1e-6 - 1.0), ZERO, ZERO  # The features may lie on a line.
     for n in range(shared):
         if squares[n] <= limit:
             basis, count, whole = (1.0, 1e-2 * pairs[n, 0], 1e-2 * pairs[n, 1]), count + 1, whole + squares[n]
-            normal = mat_step(normal, outer(basis, basis), 1.0)
-            by_u, by_v = step(by_u, basis, pairs[n, 2]), step(by_v, basis, pairs[n, 3])
+            normal = mat_add_scaled(normal, outer(basis, basis), 1.0)
+            by_u, by_v = add_scaled(by_u, basis, pairs[n, 2]), add_scaled(by_v, basis, pairs[n, 3])
     fitted = dot(by_u, apply(inverse(normal), by_u)) + dot(by_v, apply(inverse(normal), by_v))
     return count, min(max(fitted, 0.0), whole), whole
 

@@ -23,16 +23,16 @@ from mimc_vins.geometry.small import (
     Mat3,
     Vec3,
     add,
+    add_scaled,
     apply,
-    mat,
+    mat_at,
     matmul,
-    put_mat,
-    put_vec,
+    put_mat_at,
+    put_vec_at,
     scale,
-    step,
     sub,
     transpose,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, kernel
 from mimc_vins.settings import FilterSettings
@@ -102,9 +102,9 @@ def _dead_reckon(imu: Array, times: Array, readings: Array) -> Array:
             after = reading_at(imu, times, readings, k - 1, times[k])
             R, p, v = advance(R, p, v, before, after, times[k] - times[k - 1])
             before = after
-        put_mat(path[k], at.R, R)
-        put_vec(path[k], at.P, p)
-        put_vec(path[k], at.IMU_V, v)
+        put_mat_at(path[k], at.R, R)
+        put_vec_at(path[k], at.P, p)
+        put_vec_at(path[k], at.IMU_V, v)
     return path
 
 
@@ -114,9 +114,11 @@ def _shape_at(imu: Array, times: Array, readings: Array, path: Array, t_body: fl
     t = t_body - imu[at.IMU_OFFSET]
     k = interval(times, t)
     before, after = reading_at(imu, times, readings, k, times[k]), reading_at(imu, times, readings, k, t)
-    R, p, _ = advance(mat(path[k], at.R), vec(path[k], at.P), vec(path[k], at.IMU_V), before, after, t - times[k])
-    R_body = matmul(R, transpose(mat(imu, at.IMU_MOUNT_R)))
-    return R_body, sub(p, apply(R_body, vec(imu, at.IMU_MOUNT_P)))
+    R, p, _ = advance(
+        mat_at(path[k], at.R), vec_at(path[k], at.P), vec_at(path[k], at.IMU_V), before, after, t - times[k]
+    )
+    R_body = matmul(R, transpose(mat_at(imu, at.IMU_MOUNT_R)))
+    return R_body, sub(p, apply(R_body, vec_at(imu, at.IMU_MOUNT_P)))
 
 
 @kernel
@@ -137,8 +139,8 @@ def _interpolate(
     shapes = np.empty((len(clone_times), 12))  # The turn from the shape to each clone, and the shape's position.
     for k in range(len(clone_times)):
         R, p = _shape_at(imu, times, readings, path, clone_times[k])
-        put_mat(shapes[k], at.R, matmul(mat(clones[k], at.R), transpose(R)))
-        put_vec(shapes[k], at.P, p)
+        put_mat_at(shapes[k], at.R, matmul(mat_at(clones[k], at.R), transpose(R)))
+        put_vec_at(shapes[k], at.P, p)
 
     nodes, three = poses.weights.shape[2], np.empty((3, 12))
     for f in range(len(stamps)):
@@ -152,11 +154,11 @@ def _interpolate(
             R, off_polynomial = _shape_at(imu, times, readings, path, t)
             turn, p = blend_rotations(shapes[first : first + nodes], weights), ZERO
             for k in range(nodes):
-                off_polynomial = step(off_polynomial, vec(shapes[first + k], at.P), -weights[k])
+                off_polynomial = add_scaled(off_polynomial, vec_at(shapes[first + k], at.P), -weights[k])
                 fall = (0.0, 0.0, 0.5 * gravity * (clone_times[first + k] - t) ** 2)
-                p = step(p, add(vec(clones[first + k], at.P), fall), weights[k])
-            put_mat(three[j], at.R, matmul(turn, R))
-            put_vec(three[j], at.P, add(p, apply(turn, off_polynomial)))
+                p = add_scaled(p, add(vec_at(clones[first + k], at.P), fall), weights[k])
+            put_mat_at(three[j], at.R, matmul(turn, R))
+            put_vec_at(three[j], at.P, add(p, apply(turn, off_polynomial)))
         _fit_motion(three, half, gyro_noise, poses.rows[f])
 
         # Between clones the shape is only as good as the gyro, and between its samples only as a straight line.
@@ -170,13 +172,16 @@ def _interpolate(
 @helper
 def _fit_motion(three: Array, half: float, gyro_noise: float, row: Array) -> None:
     """A parabola through the poses half a span before, at and after the middle."""
-    R, p = mat(three[1], at.R), vec(three[1], at.P)
-    put_mat(row, at.R, R)
-    put_vec(row, at.P, p)
-    back, ahead = so3.log(matmul(mat(three[0], at.R), transpose(R))), so3.log(matmul(mat(three[2], at.R), transpose(R)))
-    put_vec(row, RATE, significant(scale(sub(ahead, back), 0.5 / half), gyro_noise**2 * 0.5 / half))
-    put_vec(row, RATE_CHANGE, significant(scale(add(ahead, back), 1.0 / half**2), gyro_noise**2 * 2.0 / half**3))
-    back, ahead = sub(vec(three[0], at.P), p), sub(vec(three[2], at.P), p)
-    put_vec(row, VELOCITY, scale(sub(ahead, back), 0.5 / half))
-    put_vec(row, ACCELERATION, scale(add(ahead, back), 1.0 / (half * half)))
+    R, p = mat_at(three[1], at.R), vec_at(three[1], at.P)
+    put_mat_at(row, at.R, R)
+    put_vec_at(row, at.P, p)
+    back, ahead = (
+        so3.log(matmul(mat_at(three[0], at.R), transpose(R))),
+        so3.log(matmul(mat_at(three[2], at.R), transpose(R))),
+    )
+    put_vec_at(row, RATE, significant(scale(sub(ahead, back), 0.5 / half), gyro_noise**2 * 0.5 / half))
+    put_vec_at(row, RATE_CHANGE, significant(scale(add(ahead, back), 1.0 / half**2), gyro_noise**2 * 2.0 / half**3))
+    back, ahead = sub(vec_at(three[0], at.P), p), sub(vec_at(three[2], at.P), p)
+    put_vec_at(row, VELOCITY, scale(sub(ahead, back), 0.5 / half))
+    put_vec_at(row, ACCELERATION, scale(add(ahead, back), 1.0 / (half * half)))
     row[HALF_SPAN] = half

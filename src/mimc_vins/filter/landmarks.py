@@ -19,18 +19,18 @@ from mimc_vins.geometry.small import (
     Integers,
     add,
     add_block,
+    add_scaled,
     apply,
     apply_transposed,
     inverse,
-    mat,
+    mat_at,
     matmul,
-    put_mat,
-    put_vec,
+    put_mat_at,
+    put_vec_at,
     scale,
-    step,
     sub,
     transpose,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, kernel
 
@@ -41,19 +41,21 @@ _CAMERA, _OWN = 2 * at.E_CLONE, 2 * at.E_CLONE + at.E_READOUT
 @helper
 def from_anchor(landmark: Array, clone: Array, feature: Array) -> None:
     """Express a landmark in the world."""
-    R = mat(clone, at.R)
-    put_vec(feature, 0, vec(landmark, 0))
-    put_mat(feature, at.FEATURE_VIEW, matmul(mat(landmark, at.FEATURE_VIEW), transpose(R)))
-    put_vec(feature, at.FEATURE_CENTRE, add(vec(clone, at.P), apply(R, vec(landmark, at.FEATURE_CENTRE))))
+    R = mat_at(clone, at.R)
+    put_vec_at(feature, 0, vec_at(landmark, 0))
+    put_mat_at(feature, at.FEATURE_VIEW, matmul(mat_at(landmark, at.FEATURE_VIEW), transpose(R)))
+    put_vec_at(feature, at.FEATURE_CENTRE, add(vec_at(clone, at.P), apply(R, vec_at(landmark, at.FEATURE_CENTRE))))
 
 
 @helper
 def to_anchor(feature: Array, clone: Array, landmark: Array) -> None:
     """Express a feature in a clone's frame."""
-    R = mat(clone, at.R)
-    put_vec(landmark, 0, vec(feature, 0))
-    put_mat(landmark, at.FEATURE_VIEW, matmul(mat(feature, at.FEATURE_VIEW), R))
-    put_vec(landmark, at.FEATURE_CENTRE, apply_transposed(R, sub(vec(feature, at.FEATURE_CENTRE), vec(clone, at.P))))
+    R = mat_at(clone, at.R)
+    put_vec_at(landmark, 0, vec_at(feature, 0))
+    put_mat_at(landmark, at.FEATURE_VIEW, matmul(mat_at(feature, at.FEATURE_VIEW), R))
+    put_vec_at(
+        landmark, at.FEATURE_CENTRE, apply_transposed(R, sub(vec_at(feature, at.FEATURE_CENTRE), vec_at(clone, at.P)))
+    )
 
 
 def initialise(
@@ -102,10 +104,10 @@ def _initialise(
         tag[at.TAG_GROUP], tag[at.TAG_ID], tag[at.TAG_ANCHOR] = key[table.GROUP], key[table.ID], newest
         tag[at.TAG_CAMERA], tag[at.TAG_CAMERAS] = frame_cameras[key[table.FRAME]], tracks[n, table.CAMERAS]
         tag[at.TAG_STRIKES] = tag[at.TAG_UNSEEN] = 0
-        solve = inverse((vec(rows[0], 0), vec(rows[1], 0), vec(rows[2], 0)))
+        solve = inverse((vec_at(rows[0], 0), vec_at(rows[1], 0), vec_at(rows[2], 0)))
         residual = (rows[0, seen.RESIDUAL], rows[1, seen.RESIDUAL], rows[2, seen.RESIDUAL])
         to_anchor(features[n], clones[newest], landmarks[count])
-        put_vec(landmarks[count], 0, add(vec(features[n], 0), apply(solve, residual)))
+        put_vec_at(landmarks[count], 0, add(vec_at(features[n], 0), apply(solve, residual)))
         J, noise = np.zeros((3, width)), np.zeros((3, 3))
         for i in range(3):
             for k in range(3):
@@ -132,11 +134,11 @@ def change_anchor(landmark: Array, old: Array, new: Array, camera: Array) -> Arr
     feature = np.empty(at.FEATURE_ROW)
     from_anchor(landmark, old, feature)
     to_anchor(feature, new, landmark)
-    view, rho = mat(feature, at.FEATURE_VIEW), feature[at.FEATURE_RHO]
+    view, rho = mat_at(feature, at.FEATURE_VIEW), feature[at.FEATURE_RHO]
     # How alpha, beta and rho follow a shift of the point, times rho.
     M = matmul(((1.0, 0.0, -feature[0]), (0.0, 1.0, -feature[1]), (0.0, 0.0, -rho)), view)
-    old_arm = seen.ray(feature, vec(old, at.P))
-    new_arm = step(old_arm, sub(vec(old, at.CLONE_FIRST_P), vec(new, at.CLONE_FIRST_P)), rho)
+    old_arm = seen.ray(feature, vec_at(old, at.P))
+    new_arm = add_scaled(old_arm, sub(vec_at(old, at.CLONE_FIRST_P), vec_at(new, at.CLONE_FIRST_P)), rho)
     J = np.zeros((at.E_LANDMARK, _OWN + at.E_LANDMARK))
     for k in range(at.E_LANDMARK):
         for first, clone, arm, sign in ((0, old, old_arm, 1.0), (at.E_CLONE, new, new_arm, -1.0)):

@@ -16,19 +16,19 @@ from mimc_vins.geometry.small import (
     Vec3,
     add,
     add_block,
+    add_scaled,
     apply,
     cross,
     dot,
-    mat,
-    mat_step,
+    mat_add_scaled,
+    mat_at,
     matmul,
-    put_mat,
-    put_vec,
+    put_mat_at,
+    put_vec_at,
     scale,
     skew,
-    step,
     sub,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, inlined, kernel
 
@@ -62,12 +62,12 @@ def turn_between(history: ImuHistory, begin: float, end: float, gyro_bias: Array
 def reading_at(imu: Array, times: Array, readings: Array, k: int, t: float) -> tuple[Vec3, Vec3]:
     """Rate and specific force, corrected, between samples k and k + 1. Outside them, the nearer one's."""
     share = min(1.0, max(0.0, (t - times[k]) / (times[k + 1] - times[k])))
-    rate = step(scale(vec(readings[k], 0), 1.0 - share), vec(readings[k + 1], 0), share)
-    force = step(scale(vec(readings[k], 3), 1.0 - share), vec(readings[k + 1], 3), share)
-    rate = add(rate, apply(mat(imu, at.IMU_SCALES), rate))
-    x, y, z = vec(imu, at.IMU_SCALES + 9)
-    force = add(force, apply(((x, 0.0, 0.0), (y, z, 0.0), vec(imu, at.IMU_SCALES + 12)), force))
-    return sub(rate, vec(imu, at.IMU_GYRO_BIAS)), sub(force, vec(imu, at.IMU_ACCEL_BIAS))
+    rate = add_scaled(scale(vec_at(readings[k], 0), 1.0 - share), vec_at(readings[k + 1], 0), share)
+    force = add_scaled(scale(vec_at(readings[k], 3), 1.0 - share), vec_at(readings[k + 1], 3), share)
+    rate = add(rate, apply(mat_at(imu, at.IMU_SCALES), rate))
+    x, y, z = vec_at(imu, at.IMU_SCALES + 9)
+    force = add(force, apply(((x, 0.0, 0.0), (y, z, 0.0), vec_at(imu, at.IMU_SCALES + 12)), force))
+    return sub(rate, vec_at(imu, at.IMU_GYRO_BIAS)), sub(force, vec_at(imu, at.IMU_ACCEL_BIAS))
 
 
 @helper
@@ -81,10 +81,14 @@ def advance(
     R: Mat3, p: Vec3, v: Vec3, before: tuple[Vec3, Vec3], after: tuple[Vec3, Vec3], dt: float
 ) -> tuple[Mat3, Vec3, Vec3]:
     """Rotation, position and velocity after dt, without gravity, for readings that change linearly."""
-    turn = step(scale(add(before[0], after[0]), 0.5 * dt), cross(before[0], after[0]), dt * dt / 12.0)
+    turn = add_scaled(scale(add(before[0], after[0]), 0.5 * dt), cross(before[0], after[0]), dt * dt / 12.0)
     R_next = matmul(R, so3.exp(turn))
     f0, f1 = apply(R, before[1]), apply(R_next, after[1])
-    return R_next, step(step(p, v, dt), step(f1, f0, 2.0), dt * dt / 6.0), step(v, add(f0, f1), 0.5 * dt)
+    return (
+        R_next,
+        add_scaled(add_scaled(p, v, dt), add_scaled(f1, f0, 2.0), dt * dt / 6.0),
+        add_scaled(v, add(f0, f1), 0.5 * dt),
+    )
 
 
 @kernel
@@ -94,7 +98,7 @@ def _propagate(
     t = imu[at.IMU_TIME]
     end = max(end, t)
     span, k = end - t, interval(times, t)
-    R, dp, dv = mat(imu, at.R), ZERO, ZERO
+    R, dp, dv = mat_at(imu, at.R), ZERO, ZERO
     now = reading_at(imu, times, readings, k, t)
     # Single and double integrals of R, and of [force]x times the first: minus the errors' responses to the biases.
     R1 = R2 = F1 = F2 = _NOTHING
@@ -104,11 +108,11 @@ def _propagate(
         until = end if last else min(end, times[k + 1])
         dt, then = until - t, reading_at(imu, times, readings, k, until)
         R_next, dp, dv = advance(R, dp, dv, now, then, dt)
-        R1_next = mat_step(R1, mat_step(R, R_next, 1.0), 0.5 * dt)
+        R1_next = mat_add_scaled(R1, mat_add_scaled(R, R_next, 1.0), 0.5 * dt)
         F, F_next = matmul(skew(apply(R, now[1])), R1), matmul(skew(apply(R_next, then[1])), R1_next)
-        R2 = mat_step(mat_step(R2, R1, dt), mat_step(R_next, R, 2.0), dt * dt / 6.0)
-        F2 = mat_step(mat_step(F2, F1, dt), mat_step(F_next, F, 2.0), dt * dt / 6.0)
-        F1 = mat_step(F1, mat_step(F, F_next, 1.0), 0.5 * dt)
+        R2 = mat_add_scaled(mat_add_scaled(R2, R1, dt), mat_add_scaled(R_next, R, 2.0), dt * dt / 6.0)
+        F2 = mat_add_scaled(mat_add_scaled(F2, F1, dt), mat_add_scaled(F_next, F, 2.0), dt * dt / 6.0)
+        F1 = mat_add_scaled(F1, mat_add_scaled(F, F_next, 1.0), 0.5 * dt)
         gaps += dt * (times[k + 1] - times[k]) ** 5 / 144.0
         if k > 0:
             rate_scatter += dt * _scatter(times, readings, k, 0)
@@ -116,14 +120,16 @@ def _propagate(
         R, R1, now, t, k = R_next, R1_next, then, until, k if last else k + 1
 
     g = (0.0, 0.0, -gravity)
-    v = step(add(vec(imu, at.IMU_V), dv), g, span)
-    p = step(step(add(vec(imu, at.P), dp), vec(imu, at.IMU_V), span), g, 0.5 * span * span)
-    first_p, first_v = vec(imu, at.IMU_FIRST_P), vec(imu, at.IMU_FIRST_V)
+    v = add_scaled(add(vec_at(imu, at.IMU_V), dv), g, span)
+    p = add_scaled(add_scaled(add(vec_at(imu, at.P), dp), vec_at(imu, at.IMU_V), span), g, 0.5 * span * span)
+    first_p, first_v = vec_at(imu, at.IMU_FIRST_P), vec_at(imu, at.IMU_FIRST_V)
     Phi = np.zeros((at.E_MOTION, at.E_MOTION))
     for i in range(at.E_MOTION):
         Phi[i, i] = 1.0
-    add_block(Phi, at.E_P, at.E_R, skew(step(step(sub(p, first_p), first_v, -span), g, -0.5 * span * span)), -1.0)
-    add_block(Phi, at.E_V, at.E_R, skew(step(sub(v, first_v), g, -span)), -1.0)
+    add_block(
+        Phi, at.E_P, at.E_R, skew(add_scaled(add_scaled(sub(p, first_p), first_v, -span), g, -0.5 * span * span)), -1.0
+    )
+    add_block(Phi, at.E_V, at.E_R, skew(add_scaled(sub(v, first_v), g, -span)), -1.0)
     add_block(Phi, at.E_P, at.E_V, IDENTITY, span)
     add_block(Phi, at.E_R, at.E_GYRO_BIAS, R1, -1.0)
     add_block(Phi, at.E_V, at.E_GYRO_BIAS, F1, 1.0)
@@ -131,18 +137,18 @@ def _propagate(
     add_block(Phi, at.E_V, at.E_ACCEL_BIAS, R1, -1.0)
     add_block(Phi, at.E_P, at.E_ACCEL_BIAS, R2, -1.0)
 
-    put_mat(imu, at.R, R)
+    put_mat_at(imu, at.R, R)
     for start, value in ((at.P, p), (at.IMU_FIRST_P, p), (at.IMU_V, v), (at.IMU_FIRST_V, v)):
-        put_vec(imu, start, value)
-    put_vec(imu, at.IMU_RATE, apply(R, significant(now[0], noise[0] ** 2 / (times[k + 1] - times[k]))))
-    put_vec(imu, at.IMU_ACCELERATION, add(apply(R, now[1]), g))
+        put_vec_at(imu, start, value)
+    put_vec_at(imu, at.IMU_RATE, apply(R, significant(now[0], noise[0] ** 2 / (times[k + 1] - times[k]))))
+    put_vec_at(imu, at.IMU_ACCELERATION, add(apply(R, now[1]), g))
     imu[at.IMU_TIME] = end
 
     Q = np.zeros((at.E_MOTION, at.E_MOTION))
     if span > 0.0:
         gyro = math.sqrt(noise[0] ** 2 + (RATE_CURVATURE**2 * gaps + VIBRATION_SHARE**2 * rate_scatter) / span)
         accel = math.sqrt(noise[1] ** 2 + (FORCE_CURVATURE**2 * gaps + VIBRATION_SHARE**2 * force_scatter) / span)
-        mean_R, mean_force = mat_step(_NOTHING, R1, 1.0 / span), scale(dv, 1.0 / span)
+        mean_R, mean_force = mat_add_scaled(_NOTHING, R1, 1.0 / span), scale(dv, 1.0 / span)
         _add_noise(Q, (gyro, accel, noise[2], noise[3]), mean_R, skew(mean_force), span)
     return Phi, Q
 
@@ -150,7 +156,9 @@ def _propagate(
 @helper
 def _scatter(times: Array, readings: Array, k: int, first: int) -> float:
     """The squared density of the white noise that would bend three readings around sample k as much as they are."""
-    bend = step(add(vec(readings[k - 1], first), vec(readings[k + 1], first)), vec(readings[k], first), -2.0)
+    bend = add_scaled(
+        add(vec_at(readings[k - 1], first), vec_at(readings[k + 1], first)), vec_at(readings[k], first), -2.0
+    )
     return dot(bend, bend) / 18.0 * min(times[k + 1] - times[k], times[k] - times[k - 1])
 
 

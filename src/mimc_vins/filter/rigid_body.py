@@ -13,19 +13,19 @@ from mimc_vins.geometry.small import (
     Array,
     Integers,
     add_block,
+    add_scaled,
     apply,
     cross,
-    mat,
+    mat_at,
     matmul,
     norm,
-    put_mat,
-    put_vec,
+    put_mat_at,
+    put_vec_at,
     scale,
     skew,
-    step,
     sub,
     transpose,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, kernel
 
@@ -52,14 +52,14 @@ def clone(state: State, base: int, t: float) -> None:
 @kernel
 def body_pose(imu: Array, t: float, pose: Array) -> Array:
     """Write the body's pose at t, according to one IMU, as a clone's row. Returns its Jacobian by that IMU's errors."""
-    rate, v = vec(imu, at.IMU_RATE), vec(imu, at.IMU_V)
+    rate, v = vec_at(imu, at.IMU_RATE), vec_at(imu, at.IMU_V)
     lag = t - imu[at.IMU_OFFSET] - imu[at.IMU_TIME]  # Not zero once an update has moved the offset.
-    R = matmul(matmul(so3.exp(scale(rate, lag)), mat(imu, at.R)), transpose(mat(imu, at.IMU_MOUNT_R)))
-    arm = apply(R, vec(imu, at.IMU_MOUNT_P))
-    p = sub(step(vec(imu, at.P), v, lag), arm)
-    put_mat(pose, at.R, R)
-    put_vec(pose, at.P, p)
-    put_vec(pose, at.CLONE_FIRST_P, p)
+    R = matmul(matmul(so3.exp(scale(rate, lag)), mat_at(imu, at.R)), transpose(mat_at(imu, at.IMU_MOUNT_R)))
+    arm = apply(R, vec_at(imu, at.IMU_MOUNT_P))
+    p = sub(add_scaled(vec_at(imu, at.P), v, lag), arm)
+    put_mat_at(pose, at.R, R)
+    put_vec_at(pose, at.P, p)
+    put_vec_at(pose, at.CLONE_FIRST_P, p)
 
     J = np.zeros((at.E_CLONE, at.E_IMU))
     for row, column, block, gain in (
@@ -73,8 +73,8 @@ def body_pose(imu: Array, t: float, pose: Array) -> Array:
     ):
         add_block(J, row, column, block, gain)
     v_body = sub(v, cross(rate, arm))
-    put_vec(pose, at.CLONE_RATE, rate)
-    put_vec(pose, at.CLONE_V, v_body)
+    put_vec_at(pose, at.CLONE_RATE, rate)
+    put_vec_at(pose, at.CLONE_V, v_body)
     for k in range(3):
         J[at.E_R + k, at.E_IMU_OFFSET], J[at.E_P + k, at.E_IMU_OFFSET] = -rate[k], -v_body[k]
     return J
@@ -140,14 +140,14 @@ def _constraints(imus: Array, others: Integers, body: Array, t: float, P: Array,
 def _constraint(imu: Array, body: Array, t: float, imu_at: int, clone_at: int, H: Array, residual: Array) -> None:
     pose = np.empty(at.CLONE_ROW)
     J = body_pose(imu, t, pose)
-    put_vec(residual, at.E_R, so3.log(matmul(mat(pose, at.R), transpose(mat(body, at.R)))))
-    put_vec(residual, at.E_P, sub(vec(pose, at.P), vec(body, at.P)))
+    put_vec_at(residual, at.E_R, so3.log(matmul(mat_at(pose, at.R), transpose(mat_at(body, at.R)))))
+    put_vec_at(residual, at.E_P, sub(vec_at(pose, at.P), vec_at(body, at.P)))
     for row in range(at.E_CLONE):
         H[row, clone_at + row] = 1.0
         for column in range(0 if row < at.E_P else at.E_P, at.E_IMU):
             H[row, imu_at + column] = -J[row, column]
     # The arm runs between first estimates, so that turning the whole world leaves the residual as it is.
-    add_block(H, at.E_P, imu_at + at.E_R, skew(sub(vec(imu, at.IMU_FIRST_P), vec(body, at.CLONE_FIRST_P))), -1.0)
+    add_block(H, at.E_P, imu_at + at.E_R, skew(sub(vec_at(imu, at.IMU_FIRST_P), vec_at(body, at.CLONE_FIRST_P))), -1.0)
 
 
 @kernel
@@ -158,7 +158,7 @@ def slack(imu: Array, P: Array, first: int) -> tuple[float, float]:
     """
     rotation, position = _sigma(P, first + at.E_MOUNT_R), _sigma(P, first + at.E_MOUNT_P)
     time = math.sqrt(max(P[first + at.E_IMU_OFFSET, first + at.E_IMU_OFFSET], 0.0))
-    rate, acceleration = norm(vec(imu, at.IMU_RATE)), norm(vec(imu, at.IMU_ACCELERATION))
+    rate, acceleration = norm(vec_at(imu, at.IMU_RATE)), norm(vec_at(imu, at.IMU_ACCELERATION))
     turn, jitter = rotation + rate * time, JITTER * imu[at.IMU_LOOSENESS]
     missed_rotation = turn * rotation + 0.5 * ANGULAR_ACCELERATION * time * time
     missed_position = turn * position + time * (_sigma(P, first + at.E_V) + 0.5 * acceleration * time)

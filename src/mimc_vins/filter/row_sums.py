@@ -7,11 +7,10 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper, inlined
-from mimc_vins.jit.lanes import at_most, load, load_first, store, store_first, transposed
+from mimc_vins.jit.lanes import at_most, lane_numbers, load, load_first, store, store_first, transposed
 
 _LANES, _WIDE, _TILE = 8, 16, 4
 _DEEP = 6  # rows of a tile of sums. With their operands they just fill AVX2's registers.
-_PLACES = np.arange(_LANES, dtype=np.float64)
 
 
 @inlined
@@ -62,10 +61,10 @@ def add_gram(rows: Array, first: int, size: int, weight: float, out: Array) -> N
     flat, u = rows.reshape(-1), np.uint64  # Unsigned indices spare the test for wrapping around.
     for stop in range(size, 0, -_LANES):
         j = max(stop - _LANES, 0)  # Tiles at the edges overlap their neighbours, and add nothing there.
-        weights = weight * at_most(load(_PLACES, 0, _LANES), stop - j - 0.5)
+        weights = weight * at_most(lane_numbers(_LANES), stop - j - 0.5)
         for top in range(0, stop, _DEEP):
             i = min(top, size - _DEEP)
-            a = b = c = d = e = f = 0.0 * load(_PLACES, 0, _LANES)
+            a = b = c = d = e = f = 0.0 * lane_numbers(_LANES)
             for k in range(first + i, rows.size, rows.shape[1]):
                 right = load(flat, k - i + j, _LANES)
                 a, b, c = a + flat[u(k)] * right, b + flat[u(k + 1)] * right, c + flat[u(k + 2)] * right

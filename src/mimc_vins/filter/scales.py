@@ -6,7 +6,20 @@ from mimc_vins.filter import layout as at
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.propagation import advance, reading_at
 from mimc_vins.geometry.interpolation import interval
-from mimc_vins.geometry.small import ZERO, Array, Mat3, Vec3, add, apply, cross, mat, put_vec, scale, step, vec
+from mimc_vins.geometry.small import (
+    ZERO,
+    Array,
+    Mat3,
+    Vec3,
+    add,
+    add_scaled,
+    apply,
+    cross,
+    mat_at,
+    put_vec_at,
+    scale,
+    vec_at,
+)
 from mimc_vins.jit import helper, kernel
 from mimc_vins.rig import ImuIntrinsics
 
@@ -27,7 +40,7 @@ def _turned(R: Mat3, axis: int, value: float) -> Vec3:
 
 @kernel
 def _responses(imu: Array, times: Array, readings: Array, end: float) -> Array:
-    responses, t, R = np.zeros((at.E_SCALES, at.E_MOTION)), imu[at.IMU_TIME], mat(imu, at.R)
+    responses, t, R = np.zeros((at.E_SCALES, at.E_MOTION)), imu[at.IMU_TIME], mat_at(imu, at.R)
     k = interval(times, t)
     while t < end:
         last = k + 2 >= len(times)
@@ -40,12 +53,16 @@ def _responses(imu: Array, times: Array, readings: Array, end: float) -> Array:
             first = _turned(R, axis, raw[0] + slope * (t - times[k]))
             second = _turned(R_next, axis, raw[0] + slope * (until - times[k]))
             if _ROWS[n] < 3:
-                turn = step(vec(response, at.E_R), add(first, second), 0.5 * dt)
-                first, second = cross(vec(response, at.E_R), apply(R, now[1])), cross(turn, apply(R_next, then[1]))
-                put_vec(response, at.E_R, turn)
-            v = vec(response, at.E_V)
-            put_vec(response, at.E_P, step(step(vec(response, at.E_P), v, dt), step(second, first, 2.0), dt * dt / 6.0))
-            put_vec(response, at.E_V, step(v, add(first, second), 0.5 * dt))
+                turn = add_scaled(vec_at(response, at.E_R), add(first, second), 0.5 * dt)
+                first, second = cross(vec_at(response, at.E_R), apply(R, now[1])), cross(turn, apply(R_next, then[1]))
+                put_vec_at(response, at.E_R, turn)
+            v = vec_at(response, at.E_V)
+            put_vec_at(
+                response,
+                at.E_P,
+                add_scaled(add_scaled(vec_at(response, at.E_P), v, dt), add_scaled(second, first, 2.0), dt * dt / 6.0),
+            )
+            put_vec_at(response, at.E_V, add_scaled(v, add(first, second), 0.5 * dt))
         R, t, k = R_next, until, k if last else k + 1
     return responses
 

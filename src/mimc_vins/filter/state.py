@@ -11,17 +11,17 @@ from mimc_vins.geometry.small import (
     Array,
     Integers,
     add,
+    add_scaled,
     apply_transposed,
     cross,
-    mat,
+    mat_at,
     matmul,
-    put_mat,
-    put_vec,
+    put_mat_at,
+    put_vec_at,
     scale,
-    step,
     sub,
     transpose,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, kernel
 
@@ -102,7 +102,7 @@ class State:
 @helper
 def _move(row: Array, start: int, error: Array, first: int, size: int) -> None:
     """Correct a rotation and the plain values that follow it."""
-    put_mat(row, start, matmul(so3.exp(vec(error, first)), mat(row, start)))
+    put_mat_at(row, start, matmul(so3.exp(vec_at(error, first)), mat_at(row, start)))
     for k in range(3, size):
         row[start + 6 + k] += error[first + k]
 
@@ -110,11 +110,15 @@ def _move(row: Array, start: int, error: Array, first: int, size: int) -> None:
 @helper
 def _carry(landmark: Array, anchor: Array, camera: Array, error: Array) -> None:
     """Move a landmark along with a correction of its camera's mounting and clock."""
-    R, lag, centre = mat(anchor, at.R), error[at.E_CAMERA_OFFSET], vec(landmark, at.FEATURE_CENTRE)
-    turn, spin = vec(error, at.E_R), scale(apply_transposed(R, vec(anchor, at.CLONE_RATE)), lag)
-    centre = add(add(centre, cross(turn, sub(centre, vec(camera, at.P)))), add(vec(error, at.E_P), cross(spin, centre)))
-    put_vec(landmark, at.FEATURE_CENTRE, step(centre, apply_transposed(R, vec(anchor, at.CLONE_V)), lag))
-    put_mat(landmark, at.FEATURE_VIEW, matmul(mat(landmark, at.FEATURE_VIEW), transpose(so3.exp(add(turn, spin)))))
+    R, lag, centre = mat_at(anchor, at.R), error[at.E_CAMERA_OFFSET], vec_at(landmark, at.FEATURE_CENTRE)
+    turn, spin = vec_at(error, at.E_R), scale(apply_transposed(R, vec_at(anchor, at.CLONE_RATE)), lag)
+    centre = add(
+        add(centre, cross(turn, sub(centre, vec_at(camera, at.P)))), add(vec_at(error, at.E_P), cross(spin, centre))
+    )
+    put_vec_at(landmark, at.FEATURE_CENTRE, add_scaled(centre, apply_transposed(R, vec_at(anchor, at.CLONE_V)), lag))
+    put_mat_at(
+        landmark, at.FEATURE_VIEW, matmul(mat_at(landmark, at.FEATURE_VIEW), transpose(so3.exp(add(turn, spin))))
+    )
 
 
 @kernel

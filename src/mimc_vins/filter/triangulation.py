@@ -11,19 +11,19 @@ from mimc_vins.geometry.small import (
     ZERO,
     Array,
     Vec3,
-    add_vec,
+    add_scaled,
+    add_vec_at,
     apply,
     cross,
     dot,
     inverse,
-    mat,
-    mat_step,
+    mat_add_scaled,
+    mat_at,
     outer,
-    put_mat,
-    put_vec,
-    step,
+    put_mat_at,
+    put_vec_at,
     sub,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper
 
@@ -35,7 +35,7 @@ def _bearing(sighting: Array, cameras: Array) -> tuple[bool, Vec3]:
     camera = cameras[int(sighting[seen.CAMERA])]
     model, lens = int(camera[at.CAMERA_MODEL]), camera[at.CAMERA_LENS :]
     valid, direction = lenses.unproject(model, lens, sighting[seen.U], sighting[seen.V])
-    return valid, apply(mat(sighting, at.R), direction)
+    return valid, apply(mat_at(sighting, at.R), direction)
 
 
 @helper
@@ -45,14 +45,14 @@ def guess(sightings: Array, cameras: Array, feature: Array) -> bool:
     valid, direction = _bearing(middle, cameras)
     if not valid:
         return False
-    put_mat(feature, at.FEATURE_VIEW, so3.looking_along(direction))
-    put_vec(feature, at.FEATURE_CENTRE, vec(middle, at.P))
+    put_mat_at(feature, at.FEATURE_VIEW, so3.looking_along(direction))
+    put_vec_at(feature, at.FEATURE_CENTRE, vec_at(middle, at.P))
     above, below = 0.0, 1e-4  # Under a centimetre of baseline, the guess falls back to infinity.
     for n in (0, len(sightings) - 1):
         _, other = _bearing(sightings[n], cameras)
-        across = cross(other, sub(vec(middle, at.P), vec(sightings[n], at.P)))
+        across = cross(other, sub(vec_at(middle, at.P), vec_at(sightings[n], at.P)))
         above, below = above - dot(across, cross(other, direction)), below + dot(across, across)
-    put_vec(feature, 0, (0.0, 0.0, max(above / below, 0.0)))
+    put_vec_at(feature, 0, (0.0, 0.0, max(above / below, 0.0)))
     return True
 
 
@@ -75,11 +75,11 @@ def refine(
             weight = 1.0 / (1.0 + (residuals[0] ** 2 + residuals[1] ** 2) / robust**2)
             for axis in range(2):
                 row = seen.by_feature(gradients[axis], sightings[n], feature)
-                information = mat_step(information, outer(row, row), weight)
-                pull = step(pull, row, weight * residuals[axis])
+                information = mat_add_scaled(information, outer(row, row), weight)
+                pull = add_scaled(pull, row, weight * residuals[axis])
         covariance = inverse(information)
         change = apply(covariance, pull)
-        add_vec(feature, 0, change, 1.0)
+        add_vec_at(feature, 0, change, 1.0)
         if not dot(change, pull) > 0.1:  # The step was a third of a standard deviation, so the next is far less.
             break
     return math.sqrt(covariance[2][2]) if covariance[2][2] > 0.0 else math.inf

@@ -1,7 +1,7 @@
 """Polynomials of any order through poses at uneven times, in Lagrange's form."""
 
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import ZERO, Array, Mat3, mat, matmul, step, transpose
+from mimc_vins.geometry.small import ZERO, Array, Mat3, add_scaled, mat_at, matmul, transpose
 from mimc_vins.jit import helper
 
 
@@ -43,8 +43,8 @@ def blend_rotations(rotations: Array, weights: Array) -> Mat3:
     Turning node k by a small world-frame angle turns the result by w_k times that angle, up to terms of the size of
     the nodes' differences.
     """
-    origin = mat(rotations[0], 0)
+    origin = mat_at(rotations[0], 0)
     turn = ZERO
     for k in range(1, len(rotations)):
-        turn = step(turn, so3.log(matmul(mat(rotations[k], 0), transpose(origin))), weights[k])
+        turn = add_scaled(turn, so3.log(matmul(mat_at(rotations[k], 0), transpose(origin))), weights[k])
     return matmul(so3.exp(turn), origin)

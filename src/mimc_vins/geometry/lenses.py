@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.geometry.distortion import OMNI, profile, radial_tangential
-from mimc_vins.geometry.small import ZERO, Array, Vec3, norm, put_vec, scale, step, vec
+from mimc_vins.geometry.small import ZERO, Array, Vec3, add_scaled, norm, put_vec_at, scale, vec_at
 from mimc_vins.jit import helper, inlined, kernel
 
 # Each model's coefficients, in the order of the models' codes.
@@ -100,15 +100,15 @@ def _through_plane(model: int, lens: Array, point: Vec3, J_lens: Array) -> Proje
     if not (depth > 1e-3 * (abs(point[0]) + abs(point[1])) and xi * point[2] + length > 0.0):
         return False, 0.0, 0.0, ZERO, ZERO
     w = 1.0 / depth
-    x, y, by_depth = point[0] * w, point[1] * w, step((0.0, 0.0, w), point, xi * w / length)
+    x, y, by_depth = point[0] * w, point[1] * w, add_scaled((0.0, 0.0, w), point, xi * w / length)
     valid, moved, J, x_by, y_by = radial_tangential(lens[first:], x, y)
     outward_x, outward_y = J[0] * x + J[1] * y, J[2] * x + J[3] * y
     J_lens[0, 4], J_lens[1, 4] = -lens[0] * outward_x * length * w, -lens[1] * outward_y * length * w
     for k in range(4):
         J_lens[0, first + k], J_lens[1, first + k] = lens[0] * x_by[k], lens[1] * y_by[k]
     dx, dy = (
-        step((J[0] * w, J[1] * w, 0.0), by_depth, -outward_x),
-        step((J[2] * w, J[3] * w, 0.0), by_depth, -outward_y),
+        add_scaled((J[0] * w, J[1] * w, 0.0), by_depth, -outward_x),
+        add_scaled((J[2] * w, J[3] * w, 0.0), by_depth, -outward_y),
     )
     return valid, moved[0], moved[1], dx, dy
 
@@ -172,7 +172,7 @@ def project_all(model: int, lens: Array, points: Array) -> Array:
     """Pixels (n, 2) of points (n, 3). NaN where the model does not reach."""
     uv, scratch = np.empty((len(points), 2)), np.zeros((2, LENS_SIZE))
     for i in range(len(points)):
-        valid, u, v, _, _ = project(model, lens, vec(points[i], 0), scratch)
+        valid, u, v, _, _ = project(model, lens, vec_at(points[i], 0), scratch)
         uv[i, 0], uv[i, 1] = (u, v) if valid else (math.nan, math.nan)
     return uv
 
@@ -183,5 +183,5 @@ def unproject_all(model: int, lens: Array, uv: Array) -> Array:
     directions = np.empty((len(uv), 3))
     for i in range(len(uv)):
         valid, direction = unproject(model, lens, uv[i, 0], uv[i, 1])
-        put_vec(directions[i], 0, direction if valid else (math.nan, math.nan, math.nan))
+        put_vec_at(directions[i], 0, direction if valid else (math.nan, math.nan, math.nan))
     return directions

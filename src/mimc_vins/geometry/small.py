@@ -19,33 +19,33 @@ IDENTITY: Mat3 = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @helper
-def vec(flat: Array, at: int) -> Vec3:
+def vec_at(flat: Array, at: int) -> Vec3:
     """Three values of a flat array."""
     return (flat[at], flat[at + 1], flat[at + 2])
 
 
 @helper
-def mat(flat: Array, at: int) -> Mat3:
+def mat_at(flat: Array, at: int) -> Mat3:
     """Nine values of a flat array, row by row."""
-    return (vec(flat, at), vec(flat, at + 3), vec(flat, at + 6))
+    return (vec_at(flat, at), vec_at(flat, at + 3), vec_at(flat, at + 6))
 
 
 @helper
-def put_vec(flat: Array, at: int, a: Vec3) -> None:
+def put_vec_at(flat: Array, at: int, a: Vec3) -> None:
     flat[at] = a[0]
     flat[at + 1] = a[1]
     flat[at + 2] = a[2]
 
 
 @helper
-def put_mat(flat: Array, at: int, A: Mat3) -> None:
-    put_vec(flat, at, A[0])
-    put_vec(flat, at + 3, A[1])
-    put_vec(flat, at + 6, A[2])
+def put_mat_at(flat: Array, at: int, A: Mat3) -> None:
+    put_vec_at(flat, at, A[0])
+    put_vec_at(flat, at + 3, A[1])
+    put_vec_at(flat, at + 6, A[2])
 
 
 @helper
-def add_vec(flat: Array, at: int, a: Vec3, weight: float) -> None:
+def add_vec_at(flat: Array, at: int, a: Vec3, weight: float) -> None:
     """Add a weighted vector to three values of a flat array."""
     flat[at] += weight * a[0]
     flat[at + 1] += weight * a[1]
@@ -56,7 +56,7 @@ def add_vec(flat: Array, at: int, a: Vec3, weight: float) -> None:
 def add_block(matrix: Array, row: int, column: int, A: Mat3, weight: float) -> None:
     """Add a weighted 3x3 block to a matrix."""
     for i in range(3):
-        add_vec(matrix[row + i], column, A[i], weight)
+        add_vec_at(matrix[row + i], column, A[i], weight)
 
 
 @helper
@@ -75,7 +75,7 @@ def scale(a: Vec3, s: float) -> Vec3:
 
 
 @helper
-def step(a: Vec3, b: Vec3, s: float) -> Vec3:
+def add_scaled(a: Vec3, b: Vec3, s: float) -> Vec3:
     """a + s b."""
     return (a[0] + s * b[0], a[1] + s * b[1], a[2] + s * b[2])
 
@@ -120,7 +120,7 @@ def apply(A: Mat3, b: Vec3) -> Vec3:
 @helper
 def apply_transposed(A: Mat3, b: Vec3) -> Vec3:
     """A^T b, which is also the row b times A."""
-    return step(step(scale(A[0], b[0]), A[1], b[1]), A[2], b[2])
+    return add_scaled(add_scaled(scale(A[0], b[0]), A[1], b[1]), A[2], b[2])
 
 
 @helper
@@ -129,9 +129,9 @@ def matmul(A: Mat3, B: Mat3) -> Mat3:
 
 
 @helper
-def mat_step(A: Mat3, B: Mat3, s: float) -> Mat3:
+def mat_add_scaled(A: Mat3, B: Mat3, s: float) -> Mat3:
     """A + s B."""
-    return (step(A[0], B[0], s), step(A[1], B[1], s), step(A[2], B[2], s))
+    return (add_scaled(A[0], B[0], s), add_scaled(A[1], B[1], s), add_scaled(A[2], B[2], s))
 
 
 @helper

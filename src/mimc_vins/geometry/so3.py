@@ -2,7 +2,7 @@
 
 import math
 
-from mimc_vins.geometry.small import IDENTITY, Mat3, Vec3, cross, dot, norm, scale, step, unit
+from mimc_vins.geometry.small import IDENTITY, Mat3, Vec3, add_scaled, cross, dot, norm, scale, unit
 from mimc_vins.jit import helper
 
 
@@ -38,7 +38,7 @@ def log(R: Mat3) -> Vec3:
         return scale(axis, angle / sine if sine > 1e-12 else 1.0)
     # Near a half turn the antisymmetric part vanishes, so the axis comes from the symmetric part.
     i = 0 if R[0][0] >= max(R[1][1], R[2][2]) else (1 if R[1][1] >= R[2][2] else 2)
-    column = unit(step(step(R[i], (R[0][i], R[1][i], R[2][i]), 1.0), IDENTITY[i], -2.0 * cosine))
+    column = unit(add_scaled(add_scaled(R[i], (R[0][i], R[1][i], R[2][i]), 1.0), IDENTITY[i], -2.0 * cosine))
     return scale(column, angle if dot(column, axis) >= 0.0 else -angle)
 
 

@@ -83,6 +83,6 @@ def _imported_files(source: Path, package: Path) -> frozenset[Path]:
 @functools.cache
 def _modules(package: Path) -> dict[str, Path]:
     """Each file by its dotted name, less the package's."""
-    files = [*package.glob("*.py"), *package.glob("[!_]*/*.py"), *package.glob("[!_]*/[!_]*/*.py")]
+    files = [file for depth in range(4) for file in package.glob("[!_]*/" * depth + "*.py")]
     names = ("." + ".".join(file.parts[len(package.parts) :])[:-3] for file in files)
     return {name.removesuffix(".__init__"): file for name, file in zip(names, files, strict=True)}

@@ -109,6 +109,19 @@ def load(_: Any, array: Any, at: Any, count: Any) -> Any:
 
 
 @_primitive
+def lane_numbers(_: Any, count: Any) -> Any:
+    """The floats 0, 1, 2 and so on, in a constant `count` of lanes."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    kind = _Type(types.float64, count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return ir.Constant(context.get_value_type(kind), [float(lane) for lane in range(kind.count)])
+
+    return kind(count), generate
+
+
+@_primitive
 def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """The reverse of `load`."""
     if not (array.layout == "C" and array.mutable and array.dtype == lanes.dtype):

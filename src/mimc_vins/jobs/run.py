@@ -17,7 +17,7 @@ from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.jobs.withholding import require_known, withheld
 from mimc_vins.measurements import ImuSamples, InertialState, Trajectory
 from mimc_vins.odometry.blas_threads import one_blas_thread
-from mimc_vins.odometry.live import LiveOdometry
+from mimc_vins.odometry.live.odometry import LiveOdometry
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.report.summary import Record, summarise
 from mimc_vins.settings import Settings

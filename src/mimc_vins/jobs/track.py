@@ -15,7 +15,7 @@ from mimc_vins.formats.rigs import load_rig
 from mimc_vins.jobs.sources import require_named_sensors
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Image, ImuSamples, Tracks
-from mimc_vins.odometry.edge import EdgeTracker
+from mimc_vins.odometry.live.edge_tracker import EdgeTracker
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 

@@ -6,7 +6,7 @@ from mimc_vins.filter import feature
 from mimc_vins.filter import layout as at
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Tracks
-from mimc_vins.odometry.supervisor import Supervisor
+from mimc_vins.odometry.health.supervisor import Supervisor
 
 FARTHEST = 200.0  # m. A landmark beyond it is a direction more than a place.
 

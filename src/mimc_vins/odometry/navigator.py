@@ -12,17 +12,17 @@ from mimc_vins.filter.estimator import Estimator, Start
 from mimc_vins.filter.inputs import Inputs
 from mimc_vins.filter.prediction import Pose, is_sound
 from mimc_vins.measurements import Estimate, Event, InertialState, Status
-from mimc_vins.odometry import probation
+from mimc_vins.odometry.health import readmission
+from mimc_vins.odometry.health.recovery import Checkpoint, Recovery, Seam
+from mimc_vins.odometry.health.supervisor import Supervisor
 from mimc_vins.odometry.insight import Step
-from mimc_vins.odometry.recovery import Checkpoint, Recovery, Seam
-from mimc_vins.odometry.sequencer import Sequencer
-from mimc_vins.odometry.supervisor import Supervisor
+from mimc_vins.odometry.timing.sequencer import Sequencer
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 from mimc_vins.start.given import is_rough, start_from
 from mimc_vins.start.starter import LONGEST_WINDOW, Starter
 
-KEPT = max(probation.NEEDED, LONGEST_WINDOW) + 2.5  # s of samples: enough to look back to the last good pose
+KEPT = max(readmission.NEEDED, LONGEST_WINDOW) + 2.5  # s of samples: enough to look back to the last good pose
 
 
 class Navigator:

@@ -6,7 +6,7 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from mimc_vins.measurements import Event
-from mimc_vins.odometry.live import LiveOdometry
+from mimc_vins.odometry.live.odometry import LiveOdometry
 from mimc_vins.ros.sensors import Sensors
 
 # The odometry sees a silence only in other sensors' stamps. When all stop, or before it starts, the wall clock tells.

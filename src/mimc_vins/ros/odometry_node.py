@@ -15,7 +15,7 @@ from mimc_vins.formats.masks import with_masks
 from mimc_vins.jobs.sources import require_named_sensors
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Event, ImuSamples, Measurement
-from mimc_vins.odometry.live import LiveOdometry
+from mimc_vins.odometry.live.odometry import LiveOdometry
 from mimc_vins.rig import Rig
 from mimc_vins.ros.health import Health
 from mimc_vins.ros.outputs import Frames, Outputs

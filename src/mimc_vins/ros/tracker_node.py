@@ -11,8 +11,8 @@ from mimc_vins.jobs.pacing import paced
 from mimc_vins.jobs.track import TrackJob
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Measurement, Tracks
-from mimc_vins.odometry.edge import EdgeTracker
-from mimc_vins.odometry.rehearsal import rehearse_tracker
+from mimc_vins.odometry.live.edge_tracker import EdgeTracker
+from mimc_vins.odometry.live.warm_up import warm_up_tracker
 from mimc_vins.ros.messages import tracks_message
 from mimc_vins.ros.runtime import open_node, spin
 from mimc_vins.ros.sensors import CAMERA_DEPTH, Sensors, sensor_qos, tracks_topic
@@ -21,7 +21,7 @@ from mimc_vins.ros.sensors import CAMERA_DEPTH, Sensors, sensor_qos, tracks_topi
 def publish_tracks(job: TrackJob, ros_args: Sequence[str], watcher: Watcher) -> Counter[str]:
     """From the rig's topics, or from a recording at its true pace. Returns what was left out."""
     rig, camera, settings, recording = job
-    rehearse_tracker(rig, camera)
+    warm_up_tracker(rig, camera)
     # Ids follow the clock, faster than any tracker uses them, so that a restarted one does not repeat any.
     tracker = EdgeTracker(rig, camera, settings.tracker, live=True, first_id=time.time_ns() // 50_000 % 2**39)
     with contextlib.closing(tracker), open_node(f"mimc_{camera}", ros_args) as node:

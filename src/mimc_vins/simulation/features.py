@@ -15,14 +15,14 @@ from mimc_vins.geometry.small import (
     Pixels,
     Vec3,
     add,
+    add_scaled,
     apply,
     apply_transposed,
     matmul,
     norm,
-    put_vec,
-    step,
+    put_vec_at,
     sub,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, kernel
 from mimc_vins.rig import Camera
@@ -187,7 +187,9 @@ def _follow(
         pose = _camera_pose(knots, spacing_s, view, t_s[k])
         for j in range(len(points)):
             if k > 0 and ids[k - 1, j] != EMPTY:
-                u, v = _observe(knots, spacing_s, view, lens, t_s[k], pose, vec(points[j], 0), uv[k - 1, j, 1], scratch)
+                u, v = _observe(
+                    knots, spacing_s, view, lens, t_s[k], pose, vec_at(points[j], 0), uv[k - 1, j, 1], scratch
+                )
                 if _is_usable(usable, u, v):
                     ids[k, j], uv[k, j, 0], uv[k, j, 1] = ids[k - 1, j], u, v
                     continue
@@ -197,7 +199,7 @@ def _follow(
                 if valid and _is_usable(usable, u, v):
                     R, p = _camera_pose(knots, spacing_s, view, t_s[k] + v * view.row_s)
                     depth = view.nearest_m + rng.random() * (view.farthest_m - view.nearest_m)
-                    put_vec(points[j], 0, step(p, apply(R, ray), depth / _depth(ray)))
+                    put_vec_at(points[j], 0, add_scaled(p, apply(R, ray), depth / _depth(ray)))
                     ids[k, j], uv[k, j, 0], uv[k, j, 1] = fresh_id, u, v
                     fresh_id += 1
                     break

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mimc_vins.geometry.small import Array, Pixels, Vec3, apply, mat, step, vec
+from mimc_vins.geometry.small import Array, Pixels, Vec3, add_scaled, apply, mat_at, vec_at
 from mimc_vins.jit import inlined, long_kernel
 from mimc_vins.rig import Camera
 from mimc_vins.simulation.texture import level_of, sample
@@ -56,10 +56,10 @@ def _trace(solid: Pixels, rays: Array, poses: Array, x: float, y: float, clear: 
     if math.isnan(angle):
         return _NO_FACE, 0.0, 0.0, 0.0, 0.0
     pose = poses[int(y + 0.5)]
-    direction = apply(mat(pose, 0), ray)
-    start = step(vec(pose, 9), direction, clear)
+    direction = apply(mat_at(pose, 0), ray)
+    start = add_scaled(vec_at(pose, 9), direction, clear)
     if is_filled(solid, start):
-        start, clear = vec(pose, 9), 0.0
+        start, clear = vec_at(pose, 9), 0.0
     face, s, t, distance, cosine = cast(solid, start, direction)
     # A slanted face has a long, thin footprint. Its full length would blur floors more than aliasing warrants.
     footprint = (clear + distance) * angle / (cosine + 0.1)

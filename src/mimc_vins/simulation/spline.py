@@ -12,15 +12,15 @@ from mimc_vins.geometry.small import (
     Array,
     Mat3,
     Vec3,
+    add_scaled,
     apply_transposed,
     cross,
-    mat,
+    mat_at,
     matmul,
-    put_mat,
-    put_vec,
+    put_mat_at,
+    put_vec_at,
     scale,
-    step,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, kernel
 
@@ -86,11 +86,11 @@ def pose_at(knots: Array, spacing_s: float, t_s: float) -> tuple[Mat3, Vec3]:
     """R_world_body and p_world_body, for kernels."""
     first, u = _segment(knots, spacing_s, t_s)
     weights = _cumulative_basis(u)
-    R, p = mat(knots[first], _ROTATION), vec(knots[first], _POSITION)
+    R, p = mat_at(knots[first], _ROTATION), vec_at(knots[first], _POSITION)
     for j in range(3):
         knot = knots[first + 1 + j]
-        R = matmul(R, so3.exp(scale(vec(knot, _TURN), weights[j])))
-        p = step(p, vec(knot, _MOVE), weights[j])
+        R = matmul(R, so3.exp(scale(vec_at(knot, _TURN), weights[j])))
+        p = add_scaled(p, vec_at(knot, _MOVE), weights[j])
     return R, p
 
 
@@ -101,15 +101,17 @@ def _fill_motion(knots: Array, spacing_s: float, t_s: Array, rows: Array) -> Non
         weights = _cumulative_basis(u)
         rates = scale((0.5 * (1.0 - u) * (1.0 - u), 0.5 + u * (1.0 - u), 0.5 * u * u), 1.0 / spacing_s)
         curvatures = scale((u - 1.0, 1.0 - 2.0 * u, u), 1.0 / (spacing_s * spacing_s))
-        R, p = mat(knots[first], _ROTATION), vec(knots[first], _POSITION)
+        R, p = mat_at(knots[first], _ROTATION), vec_at(knots[first], _POSITION)
         v = a = omega = alpha = ZERO
         for j in range(3):
-            move, turn = vec(knots[first + 1 + j], _MOVE), vec(knots[first + 1 + j], _TURN)
-            p, v, a = step(p, move, weights[j]), step(v, move, rates[j]), step(a, move, curvatures[j])
+            move, turn = vec_at(knots[first + 1 + j], _MOVE), vec_at(knots[first + 1 + j], _TURN)
+            p, v, a = add_scaled(p, move, weights[j]), add_scaled(v, move, rates[j]), add_scaled(a, move, curvatures[j])
             factor = so3.exp(scale(turn, weights[j]))
             R = matmul(R, factor)
-            omega = step(apply_transposed(factor, omega), turn, rates[j])
-            alpha = step(step(apply_transposed(factor, alpha), turn, curvatures[j]), cross(omega, turn), rates[j])
-        put_mat(rows[i], 0, R)
+            omega = add_scaled(apply_transposed(factor, omega), turn, rates[j])
+            alpha = add_scaled(
+                add_scaled(apply_transposed(factor, alpha), turn, curvatures[j]), cross(omega, turn), rates[j]
+            )
+        put_mat_at(rows[i], 0, R)
         for k, vector in enumerate((p, v, a, omega, alpha)):
-            put_vec(rows[i], 9 + 3 * k, vector)
+            put_vec_at(rows[i], 9 + 3 * k, vector)

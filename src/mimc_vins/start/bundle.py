@@ -22,7 +22,7 @@ from mimc_vins.filter.rigid_body import body_pose
 from mimc_vins.filter.selection import evenly
 from mimc_vins.filter.tracks import TrackTable
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array, Integers, Pixels, mat
+from mimc_vins.geometry.small import Array, Integers, Pixels, mat_at
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 from mimc_vins.start.still import level
@@ -124,7 +124,7 @@ class Bundle:
         propagate(imu, self.history, self.times[0], self.settings.gravity)
         R, R_first = imu[: at.P].reshape(3, 3), self.first_motion[: at.P].reshape(3, 3)
         tilt = level(R_first @ R[2])
-        error[: at.E_P] = so3.log(mat(tilt.ravel(), 0))
+        error[: at.E_P] = so3.log(mat_at(tilt.ravel(), 0))
         error[VELOCITY] = tilt @ R_first @ R.T @ imu[at.IMU_V : at.IMU_GYRO_BIAS]
         return error
 

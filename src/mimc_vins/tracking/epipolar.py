@@ -19,18 +19,18 @@ from mimc_vins.geometry.small import (
     Mat3,
     Vec3,
     add,
+    add_scaled,
     apply,
     cross,
     dot,
     inverse,
-    mat_step,
+    mat_add_scaled,
     matmul,
     norm,
     outer,
-    step,
     sub,
     unit,
-    vec,
+    vec_at,
 )
 from mimc_vins.jit import helper, inlined
 from mimc_vins.jit.lanes import Lanes, at_most, higher, load, root, store, total
@@ -86,12 +86,12 @@ def keep_consistent(
         count += kept[i]
     if count < FEWEST:
         return
-    R = (vec(R_now_before[0], 0), vec(R_now_before[1], 0), vec(R_now_before[2], 0))
+    R = (vec_at(R_now_before[0], 0), vec_at(R_now_before[1], 0), vec_at(R_now_before[2], 0))
     if not math.isfinite(R_now_before.sum()):
         R = _best_rotation(before, now, places[:count])
     pairs = np.zeros((_FIELDS, -(-count // _LANES) * _LANES))
     for n in range(count):
-        a, b = vec(before[places[n]], 0), vec(now[places[n]], 0)
+        a, b = vec_at(before[places[n]], 0), vec_at(now[places[n]], 0)
         for k in range(3):
             pairs[k, n], pairs[_B + k, n] = dot(R[k], a), b[k]
         pairs[_HEIGHT, n] = rows[places[n]]
@@ -111,10 +111,10 @@ def _best_rotation(before: Array, now: Array, places: Integers) -> Mat3:
     """The one that brings some pairs of bearings closest, by Gauss-Newton from no rotation."""
     R = IDENTITY
     for _ in range(5):
-        stiffness, torque = mat_step(IDENTITY, IDENTITY, len(places) - 1.0 + 1e-6), ZERO
+        stiffness, torque = mat_add_scaled(IDENTITY, IDENTITY, len(places) - 1.0 + 1e-6), ZERO
         for i in places:
-            a = apply(R, vec(before[i], 0))
-            stiffness, torque = mat_step(stiffness, outer(a, a), -1.0), add(torque, cross(a, vec(now[i], 0)))
+            a = apply(R, vec_at(before[i], 0))
+            stiffness, torque = mat_add_scaled(stiffness, outer(a, a), -1.0), add(torque, cross(a, vec_at(now[i], 0)))
         R = matmul(so3.exp(apply(inverse(stiffness), torque)), R)
     return R
 
@@ -156,7 +156,7 @@ def _normal(pairs: Array, i: int) -> Vec3:
 def residual(a: Vec3, b: Vec3, height: float, motion: Motion) -> tuple[float, Vec3, Vec3]:
     """A pair's triple product, and its gradients by t and by the turn, which is applied to first order."""
     t, turn, skew = motion
-    normal = cross(add(a, cross(step(turn, skew, height), a)), b)
+    normal = cross(add(a, cross(add_scaled(turn, skew, height), a)), b)
     return dot(t, normal), normal, cross(a, cross(b, t))
 
 

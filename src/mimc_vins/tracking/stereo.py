@@ -6,7 +6,7 @@ import numpy as np
 
 from mimc_vins.geometry import lenses
 from mimc_vins.geometry.se3 import invert
-from mimc_vins.geometry.small import Array, Vec3, apply, step, vec
+from mimc_vins.geometry.small import Array, Vec3, add_scaled, apply, vec_at
 from mimc_vins.jit import helper
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import anchors, epipolar, klt
@@ -44,7 +44,7 @@ class Images(NamedTuple):
 def pair_of(there: Camera, here: Camera) -> Pair:
     baseline, focal_px = (here.T_cam_body @ invert(there.T_cam_body))[:3, 3], here.lens.pixels_per_radian
     starts = min(int(np.linalg.norm(baseline) * focal_px / _NEAREST / _STEP_PX) + 1, _MOST_STARTS)
-    return Pair(there.lens.packed, here.lens.packed, focal_px, vec(baseline, 0), starts)
+    return Pair(there.lens.packed, here.lens.packed, focal_px, vec_at(baseline, 0), starts)
 
 
 @helper
@@ -94,8 +94,8 @@ def _guesses(pair: Pair, R: Array, bearings: Array, far: Array, there: Array, he
     points = np.empty((sought, 3))
     for k in range(pair.starts):
         for i in range(sought):
-            turned = apply((vec(R[0], 0), vec(R[1], 0), vec(R[2], 0)), vec(bearings[i], 0))
-            points[i, 0], points[i, 1], points[i, 2] = step(
+            turned = apply((vec_at(R[0], 0), vec_at(R[1], 0), vec_at(R[2], 0)), vec_at(bearings[i], 0))
+            points[i, 0], points[i, 1], points[i, 2] = add_scaled(
                 turned, pair.p_here_there, (k + 0.3) / (pair.starts * _NEAREST)
             )
         uv = lenses.project_all(pair.here[0], pair.here[1], points)

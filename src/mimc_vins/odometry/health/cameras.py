@@ -14,9 +14,9 @@ from mimc_vins.filter.refit import Refit, refit_camera
 from mimc_vins.filter.visual import TOLERANCE
 from mimc_vins.geometry.small import Integers
 from mimc_vins.jit import kernel
-from mimc_vins.odometry.feeds import Pace
-from mimc_vins.odometry.imu_health import LATE
-from mimc_vins.odometry.ledger import Ledger
+from mimc_vins.odometry.health.imus import LATE
+from mimc_vins.odometry.health.sensor_status import Ledger
+from mimc_vins.odometry.timing.feeds import Pace
 
 LEAST_FEATURES, LONGEST_EMPTY = 6, 1.5  # that go on from one frame to the next, and s without them
 LONGEST_FROZEN = 0.3  # s

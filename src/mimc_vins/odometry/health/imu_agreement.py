@@ -9,7 +9,7 @@ from mimc_vins.filter import layout as at
 from mimc_vins.filter.estimator import Estimator
 from mimc_vins.filter.prediction import Prediction
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array, Integers, mat, matmul, put_vec, transpose, vec
+from mimc_vins.geometry.small import Array, Integers, mat_at, matmul, put_vec_at, transpose, vec_at
 from mimc_vins.jit import kernel
 
 # Differences are summed with a fading memory, since a small jump in a bias shows as a lasting one.
@@ -63,8 +63,8 @@ def _compare(predictions: Prediction, imus: Integers, P: Array, sums: Array, dis
     JP, joint = np.empty(J.shape), np.empty((len(J), len(J)))
     for n in range(count):
         body = predictions.body[n]
-        put_vec(poses[n], at.E_R, so3.log(matmul(mat(body, at.R), transpose(mat(predictions.body[0], at.R)))))
-        put_vec(poses[n], at.E_P, vec(body, at.P))
+        put_vec_at(poses[n], at.E_R, so3.log(matmul(mat_at(body, at.R), transpose(mat_at(predictions.body[0], at.R)))))
+        put_vec_at(poses[n], at.E_P, vec_at(body, at.P))
         for i in range(at.E_CLONE):
             for j in range(at.E_IMU):
                 J[at.E_CLONE * n + i, at.E_IMU * imus[n] + j] = predictions.J[n, i, j]

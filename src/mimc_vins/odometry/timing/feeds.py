@@ -15,9 +15,9 @@ from mimc_vins.filter.inputs import LONGEST_GAP, Frame, ImuHistory
 from mimc_vins.geometry.small import Array, Integers, Pixels
 from mimc_vins.jit import kernel
 from mimc_vins.measurements import Image, ImuSamples, Tracks
-from mimc_vins.odometry.ordering import NEVER, Ordering, gap_range
-from mimc_vins.odometry.screening import CAUSES, SOUND, Screen
-from mimc_vins.odometry.tracker_thread import Hint, Tracked, TrackerThread
+from mimc_vins.odometry.frontend.imu_screening import CAUSES, SOUND, Screen
+from mimc_vins.odometry.frontend.tracker_thread import Hint, Tracked, TrackerThread
+from mimc_vins.odometry.timing.ordering import NEVER, Ordering, gap_range
 from mimc_vins.rig import Camera, Imu
 from mimc_vins.settings import TrackerSettings
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from mimc_vins.filter.inputs import LONGEST_GAP, ImuHistory
 from mimc_vins.measurements import ImuSamples
-from mimc_vins.odometry.ordering import NEVER
-from mimc_vins.odometry.screening import SOUND, Screen
+from mimc_vins.odometry.frontend.imu_screening import SOUND, Screen
+from mimc_vins.odometry.timing.ordering import NEVER
 from mimc_vins.rig import Imu
 
 KEPT = 10.0  # s

@@ -10,9 +10,9 @@ from mimc_vins.filter.forecast import forecast
 from mimc_vins.filter.prediction import is_sound
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import ImuSamples, LiveState, Status
+from mimc_vins.odometry.health.recovery import Seam
+from mimc_vins.odometry.live.recent_samples import RecentSamples
 from mimc_vins.odometry.navigator import Navigator
-from mimc_vins.odometry.recent import RecentSamples
-from mimc_vins.odometry.recovery import Seam
 from mimc_vins.rig import Rig
 
 STAND_IN = 0.03  # s by which another IMU must be ahead of the base to be used in its place

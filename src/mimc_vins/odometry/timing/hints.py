@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 from mimc_vins.filter.inputs import LONGEST_GAP
 from mimc_vins.geometry.small import Array
-from mimc_vins.odometry.feeds import CameraFeed, Feed, ImuFeed
-from mimc_vins.odometry.tracker_thread import Hint, Partner
-from mimc_vins.odometry.turns import mounting, turn
+from mimc_vins.odometry.frontend.gyro_rotation import mounting, turn
+from mimc_vins.odometry.frontend.tracker_thread import Hint, Partner
+from mimc_vins.odometry.timing.feeds import CameraFeed, Feed, ImuFeed
 from mimc_vins.rig import Rig
 
 LONGEST_SEEDED = 0.5  # s between two images, for the gyro to be worth asking

@@ -7,10 +7,10 @@ import numpy as np
 from mimc_vins.filter import layout as at
 from mimc_vins.filter.estimator import Estimator
 from mimc_vins.filter.inputs import LONGEST_GAP
-from mimc_vins.odometry import probation
-from mimc_vins.odometry.agreement import Agreement
-from mimc_vins.odometry.feeds import ImuFeed
-from mimc_vins.odometry.ledger import Ledger
+from mimc_vins.odometry.health import readmission
+from mimc_vins.odometry.health.imu_agreement import Agreement
+from mimc_vins.odometry.health.sensor_status import Ledger
+from mimc_vins.odometry.timing.feeds import ImuFeed
 
 LATE = 2.0  # s from the first measurement, before a sensor never heard from counts as silent
 MOST_REJECTED = 2  # samples in a step, for an IMU that is not the last
@@ -28,7 +28,7 @@ class ImuHealth:
         self._sound_since = [0.0] * len(feeds)
         self._next_try = [0.0] * len(feeds)
         self._joined = [-math.inf] * len(feeds)
-        self._pause = [probation.NEEDED] * len(feeds)
+        self._pause = [readmission.NEEDED] * len(feeds)
         self._lied: set[int] = set()
 
     def running(self, estimator: Estimator, t: float, absent: set[str]) -> list[int]:
@@ -73,7 +73,7 @@ class ImuHealth:
     def convict(self, imu: int, t: float, detail: str) -> None:
         """Set an IMU aside. One that lies again soon after its return waits twice as long."""
         relapse = t - self._joined[imu] < NEWCOMER
-        self._pause[imu] = min(2.0 * self._pause[imu], LONGEST_RETRY) if relapse else probation.NEEDED
+        self._pause[imu] = min(2.0 * self._pause[imu], LONGEST_RETRY) if relapse else readmission.NEEDED
         self._sound_since[imu], self._next_try[imu] = t, t + self._pause[imu]
         self._lied.add(imu)
         self._agreement.forget(imu)
@@ -86,15 +86,15 @@ class ImuHealth:
             if imu in estimator.active or t < self._next_try[imu]:
                 continue
             self._next_try[imu], offset = t + RETRY, estimator.state.imus[imu, at.IMU_OFFSET]
-            if len(self.feeds[imu].rejections(t - probation.SPAN - offset, t - offset)) > MOST_REJECTED:
+            if len(self.feeds[imu].rejections(t - readmission.SPAN - offset, t - offset)) > MOST_REJECTED:
                 self._sound_since[imu] = t
-            elif verdict := probation.examine(estimator, imu, t, self._sound_since[imu]):
+            elif verdict := readmission.examine(estimator, imu, t, self._sound_since[imu]):
                 self._prepare(estimator, imu, verdict)
                 self._joined[imu] = t
                 passed.append(imu)
         return passed
 
-    def _prepare(self, estimator: Estimator, imu: int, verdict: probation.Verdict) -> None:
+    def _prepare(self, estimator: Estimator, imu: int, verdict: readmission.Verdict) -> None:
         row, covariance, name = estimator.state.imus[imu], estimator.state.covariance, self.feeds[imu].name
         row[at.IMU_GYRO_BIAS : at.IMU_MOUNT_R], estimator.bias_sigmas[imu] = verdict.biases, BIAS_SIGMAS
         # Until imu0 first joins, it is the others' mountings that are in doubt.

@@ -14,10 +14,10 @@ from mimc_vins.filter.inputs import LONGEST_GAP, Inputs
 from mimc_vins.filter.state import State
 from mimc_vins.filter.visual import TOLERANCE
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
-from mimc_vins.odometry.clocks import Clocks
-from mimc_vins.odometry.feeds import LEAST_PERIOD, CameraFeed, Feed, ImuFeed, Timeline
-from mimc_vins.odometry.hints import LONGEST_SEEDED, OLDEST_PARTNER, Hints
-from mimc_vins.odometry.overlaps import Overlaps
+from mimc_vins.odometry.frontend.overlaps import Overlaps
+from mimc_vins.odometry.timing.clocks import Clocks
+from mimc_vins.odometry.timing.feeds import LEAST_PERIOD, CameraFeed, Feed, ImuFeed, Timeline
+from mimc_vins.odometry.timing.hints import LONGEST_SEEDED, OLDEST_PARTNER, Hints
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
-from mimc_vins.odometry.ordering import NEVER
+from mimc_vins.odometry.timing.ordering import NEVER
 
 
 class Piece(NamedTuple):

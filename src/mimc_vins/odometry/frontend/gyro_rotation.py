@@ -6,7 +6,7 @@ from mimc_vins.filter import layout as at
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.propagation import advance, reading_at
 from mimc_vins.geometry.interpolation import interval
-from mimc_vins.geometry.small import IDENTITY, ZERO, Array, mat, matmul, put_vec, transpose
+from mimc_vins.geometry.small import IDENTITY, ZERO, Array, mat_at, matmul, put_vec_at, transpose
 from mimc_vins.jit import kernel
 from mimc_vins.rig import Camera, Imu
 
@@ -37,6 +37,6 @@ def _turn(
             reading_at(uncorrected, times, readings, k, until),
         )
         R, t = advance(R, ZERO, ZERO, before, after, until - t)[0], until
-    R = matmul(matmul(mat(mounting_now, 0), transpose(R) if then < now else R), transpose(mat(mounting_then, 0)))
+    R = matmul(matmul(mat_at(mounting_now, 0), transpose(R) if then < now else R), transpose(mat_at(mounting_then, 0)))
     for i in range(3):
-        put_vec(out[i], 0, R[i])
+        put_vec_at(out[i], 0, R[i])

@@ -6,10 +6,10 @@ from collections import Counter
 from typing import Any
 
 from mimc_vins.measurements import Estimate, Event, ImuSamples, InertialState, LiveState, Measurement
-from mimc_vins.odometry.forecaster import Forecaster
-from mimc_vins.odometry.inbox import Inbox
+from mimc_vins.odometry.live.imu_rate_state import Forecaster
+from mimc_vins.odometry.live.inbox import Inbox
+from mimc_vins.odometry.live.warm_up import warm_up
 from mimc_vins.odometry.odometry import Odometry
-from mimc_vins.odometry.rehearsal import rehearse
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
@@ -25,7 +25,7 @@ class LiveOdometry(Odometry):
 
     def __init__(self, rig: Rig, settings: Settings | None = None, start: InertialState | None = None) -> None:
         super().__init__(rig, settings, start)
-        rehearse(rig, self.settings)
+        warm_up(rig, self.settings)
         self._inbox = Inbox([camera.name for camera in rig.cameras])
         self._forecaster = Forecaster(rig, self.settings.filter.gravity)
         self._busy, self._handing = threading.RLock(), threading.Lock()

@@ -9,10 +9,10 @@ import numpy as np
 from mimc_vins.filter.inputs import LONGEST_GAP
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Tracks
-from mimc_vins.odometry.hints import LONGEST_SEEDED
-from mimc_vins.odometry.recent import RecentSamples
-from mimc_vins.odometry.tracker_thread import Hint, Tracked, TrackerThread
-from mimc_vins.odometry.turns import mounting, turn
+from mimc_vins.odometry.frontend.gyro_rotation import mounting, turn
+from mimc_vins.odometry.frontend.tracker_thread import Hint, Tracked, TrackerThread
+from mimc_vins.odometry.live.recent_samples import RecentSamples
+from mimc_vins.odometry.timing.hints import LONGEST_SEEDED
 from mimc_vins.rig import Rig
 from mimc_vins.settings import TrackerSettings
 

@@ -6,10 +6,10 @@ from mimc_vins.filter.estimator import Estimator, Start
 from mimc_vins.filter.frame_poses import middle_time
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.visual import TOLERANCE
-from mimc_vins.odometry.camera_health import LONE_SPELL, CameraHealth
-from mimc_vins.odometry.imu_health import ImuHealth
-from mimc_vins.odometry.ledger import Ledger
-from mimc_vins.odometry.sequencer import Sequencer
+from mimc_vins.odometry.health.cameras import LONE_SPELL, CameraHealth
+from mimc_vins.odometry.health.imus import ImuHealth
+from mimc_vins.odometry.health.sensor_status import Ledger
+from mimc_vins.odometry.timing.sequencer import Sequencer
 
 # When two IMUs disagree, the filter goes on twice, once without each. The images decide once they fit one copy better
 # by this much chi-square, or at the latest after so many seconds.

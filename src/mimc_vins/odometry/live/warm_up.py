@@ -10,7 +10,7 @@ from mimc_vins.formats.images import decode_image, encode_png
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
-from mimc_vins.odometry.edge import EdgeTracker
+from mimc_vins.odometry.live.edge_tracker import EdgeTracker
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.rig import CONSUMER_NOISE, Camera, Imu, Rig
 from mimc_vins.settings import Settings, TrackerSettings
@@ -19,7 +19,7 @@ STEP_NS, STEPS, IMAGES = 100_000_000, 24, 3
 REST, SWAY, PACE = 0.7, np.array([0.2, 0.15, 0.1]), 3.0  # s, m and rad/s
 
 
-def rehearse(rig: Rig, settings: Settings) -> None:
+def warm_up(rig: Rig, settings: Settings) -> None:
     """The body rests and then sways, without turning. Its cameras send a few images at the end."""
     rig = _plain(rig)
     settings = Settings().changed({"calibration.imu_intrinsics": settings.calibration.imu_intrinsics})
@@ -34,10 +34,10 @@ def compile_filter() -> None:
     gc.disable()
     imus = [Imu(name, *CONSUMER_NOISE) for name in ("imu0", "imu1")]
     cameras = [Camera(name, Lens("radtan", (200, 200, 160, 120)), 320, 240, np.eye(4)) for name in ("cam0", "cam1")]
-    rehearse(Rig(tuple(imus), tuple(cameras)), Settings())
+    warm_up(Rig(tuple(imus), tuple(cameras)), Settings())
 
 
-def rehearse_tracker(rig: Rig, camera: str) -> None:
+def warm_up_tracker(rig: Rig, camera: str) -> None:
     rig = _plain(rig).select([*(imu.name for imu in rig.imus[:1]), camera])
     tracker = EdgeTracker(rig, camera, TrackerSettings())
     for measurement in _measurements(rig, 0.0):

@@ -1,0 +1,1 @@
+"""What happens to raw data before the filter sees it: images become tracks, and false IMU samples are dropped."""

@@ -1,0 +1,1 @@
+"""Puts the sensors' measurements on one clock and in one order, and chooses the time of each step."""
