@@ -14,7 +14,11 @@ def numerical_jacobian(function, size, step=1e-6, columns=None):
     return J
 
 
-def row_error(row, reference, size):
-    """The error that takes a state row (rotation, then plain values) from a reference."""
-    turn = row[:9].reshape(3, 3) @ reference[:9].reshape(3, 3).T
-    return np.r_[Rotation.from_matrix(turn).as_rotvec(), (row - reference)[9 : size + 6]]
+def pose_error(pose, reference):
+    """The error that takes a reference to a pose, for records of the state."""
+    return np.r_[Rotation.from_matrix(pose.R @ reference.R.T).as_rotvec(), pose.p - reference.p]
+
+
+def motion_error(imu, reference):
+    biases = imu.biases.gyro - reference.biases.gyro, imu.biases.accel - reference.biases.accel
+    return np.concatenate([pose_error(imu, reference), imu.v - reference.v, *biases])

@@ -19,7 +19,7 @@ with on_first_compile(lambda: print("compiling")):
 USER = """
 import numpy as np
 from callee import double
-from mimc_vins.filter import blas
+from mimc_vins.filter.linalg import blas
 from mimc_vins.jit import kernel
 
 @kernel

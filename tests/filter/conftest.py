@@ -10,7 +10,7 @@ def _tracking():
     scenario = {"path": "drone", "duration_s": 3, "readouts_s": (0.01, 0.02, 0.03), "imu_noise_scale": 0}
     estimator = run(imus=3, cameras=3, **scenario).odometry._navigator.estimator
     for history in estimator.histories:
-        history.noise *= 1e-3
+        history.noise = history.noise._make(1e-3 * density for density in history.noise)
     return estimator
 
 

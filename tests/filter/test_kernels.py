@@ -6,26 +6,30 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mimc_vins.filter import feature, sightings
-from mimc_vins.filter import layout as at
-from mimc_vins.filter import tracks as table
-from mimc_vins.filter.compression import compress
-from mimc_vins.filter.covariance import Covariance, Rows, chi_square_limit
 from mimc_vins.filter.inputs import Frame, ImuHistory
-from mimc_vins.filter.propagation import propagate
-from mimc_vins.filter.state import State
+from mimc_vins.filter.models.propagation import propagate
+from mimc_vins.filter.state import blocks
+from mimc_vins.filter.state.blocks import Block, Landmark, Layout
+from mimc_vins.filter.state.covariance import Covariance
+from mimc_vins.filter.state.rows import LandmarkJacobians, Rows, chi2_quantile
+from mimc_vins.filter.state.state import State
+from mimc_vins.filter.updates import msckf
+from mimc_vins.filter.updates.compression import compress
+from mimc_vins.filter.updates.feature_database import FeatureDatabase, Track
+from mimc_vins.filter.updates.feature_rows import RESIDUAL
+from mimc_vins.filter.updates.linearisation import Linearised, TrackResult
 from mimc_vins.jit import kernel
 from mimc_vins.rig import Imu
 
 seeds = st.integers(0, 1000)
-split = kernel(feature.split)
+nullspace_project = kernel(msckf.nullspace_project)
 
 
 def random_covariance(rng, landmarks=3):
-    covariance = Covariance(1, 1, 3, landmarks + 1)
-    covariance.size = covariance.landmark(landmarks)
+    covariance = Covariance(Layout(1, 1, 3, landmarks + 1, False, ()))
+    covariance.size = covariance.layout.size(landmarks)
     root = rng.normal(size=(covariance.size, covariance.size))
-    covariance.block(0, covariance.size)[:] = root @ root.T
+    covariance.of(Block(0, covariance.size))[:] = root @ root.T
     return covariance, root @ root.T
 
 
@@ -33,17 +37,19 @@ def random_covariance(rng, landmarks=3):
 def test_the_update_is_kalmans(seed, count):
     rng = np.random.default_rng(seed)
     covariance, P = random_covariance(rng)
-    tail_at = rng.choice([-1, covariance.landmark(0), covariance.landmark(2)], count)
-    rows = Rows(rng.normal(size=count), rng.normal(size=(count, 35)), 28, rng.normal(size=(count, 3)), tail_at)
-    H = np.zeros((count, len(P)))
-    H[:, 28:63] = rows.H
-    for k in np.flatnonzero(tail_at >= 0):
-        H[k, tail_at[k] : tail_at[k] + 3] = rows.tail[k]
+    layout, H = covariance.layout, np.zeros((count, len(P)))
+    jacobians = {block: rng.normal(size=(count, block.size)) for block in (layout.clones[2], layout.cameras[0].all)}
+    sparse = LandmarkJacobians(rng.normal(size=(count, 3)), rng.choice([-1, 0, 2], count))
+    rows = Rows(rng.normal(size=count), jacobians, landmarks=sparse)
+    for block, J in jacobians.items():
+        H[:, block.span] = J
+    for k in np.flatnonzero(sparse.indices >= 0):
+        H[k, layout.landmarks[sparse.indices[k]].span] = sparse.J[k]
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(count))
     correction, distance = covariance.update(rows)
     np.testing.assert_allclose(correction, gain @ rows.residual, atol=1e-8)
     assert distance == pytest.approx(rows.residual @ np.linalg.solve(H @ P @ H.T + np.eye(count), rows.residual))
-    np.testing.assert_allclose(covariance.block(0, len(P)), P - gain @ H @ P, atol=1e-7)
+    np.testing.assert_allclose(covariance.of(Block(0, len(P))), P - gain @ H @ P, atol=1e-7)
 
 
 @pytest.mark.parametrize("damage", [-1e6, np.nan])
@@ -51,7 +57,7 @@ def test_an_update_of_a_broken_covariance_changes_nothing(damage):
     covariance, _ = random_covariance(np.random.default_rng(0))
     covariance.P[0, 0] = damage
     before = covariance.P.copy()
-    assert covariance.update(Rows(np.ones(1), np.ones((1, 2)), 0, np.zeros((1, 3)), np.full(1, -1)))[1] == np.inf
+    assert covariance.update(Rows(np.ones(1), {Block(0, 2): np.ones((1, 2))}))[1] == np.inf
     np.testing.assert_array_equal(covariance.P, before)
     assert not covariance.is_sound()
 
@@ -64,8 +70,8 @@ def test_assigning_is_a_linear_map(seed, target):
     A[target : target + 6] = 0
     A[target : target + 6, 4:19] = J
     noise[target : target + 6, target : target + 6] = 2 * np.eye(6)
-    covariance.assign(target, J, 4, 2 * np.eye(6))
-    np.testing.assert_allclose(covariance.block(0, len(P)), A @ P @ A.T + noise, atol=1e-9)
+    covariance.assign(Block(target, 6), {Block(10, 9): J[:, 6:], Block(4, 6): J[:, :6]}, 2 * np.eye(6))
+    np.testing.assert_allclose(covariance.of(Block(0, len(P))), A @ P @ A.T + noise, atol=1e-9)
 
 
 def test_marginalising_keeps_the_rest():
@@ -79,32 +85,34 @@ def test_marginalising_keeps_the_rest():
 @given(seeds, st.integers(1, 60))
 def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(seed, count):
     rng = np.random.default_rng(seed)
-    state = State(np.zeros((1, at.IMU_ROW)), np.zeros((1, at.CAMERA_ROW)), 3, 0)
-    state.covariance.reset(0, np.ones(state.covariance.size))
+    state = State(1, 1, 3, 0)
+    state.covariance.reset(state.errors.window, 1.0)
     scales = 10.0 ** rng.uniform(-3, 4, 35)
     H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 35)) * scales, rng.normal(size=count)
     stacked = np.column_stack([residual, H])
-    nothing = np.empty(0, np.int64)
-    no_tracks = np.empty((0, table.ROW), np.int64)
-    rows, unexplained = compress(state, np.triu(stacked.T @ stacked), np.empty((0, 3, 39)), no_tracks, nothing)
+    gram = np.triu(stacked.T @ stacked)
+    rows, unexplained = compress(state, Linearised(Track.table(0), TrackResult.table(0), gram, np.empty((0, 3, 39))))
+    compressed = rows.jacobians[state.errors.window]
     assert unexplained + rows.residual @ rows.residual == pytest.approx(residual @ residual)
-    assert len(rows.H) == min(count, 30)
-    np.testing.assert_allclose((rows.H / scales).T @ (rows.H / scales), (H / scales).T @ (H / scales), atol=1e-7)
-    np.testing.assert_allclose(rows.H.T @ rows.residual / scales, H.T @ residual / scales, atol=1e-6)
+    assert len(compressed) == min(count, 30)
+    np.testing.assert_allclose(
+        (compressed / scales).T @ (compressed / scales), (H / scales).T @ (H / scales), atol=1e-7
+    )
+    np.testing.assert_allclose(compressed.T @ rows.residual / scales, H.T @ residual / scales, atol=1e-6)
 
 
 @given(seeds, st.integers(4, 20))
-def test_the_split_is_orthogonal_and_frees_the_lower_rows_of_the_feature(seed, count):
+def test_the_null_space_projection_is_orthogonal_and_frees_the_lower_rows_of_the_feature(seed, count):
     rows = np.random.default_rng(seed).normal(size=(count, 28))
     before = rows.T @ rows
-    split(rows)
+    nullspace_project(rows)
     np.testing.assert_allclose(rows.T @ rows, before, atol=1e-10)
-    np.testing.assert_allclose(np.tril(rows[:, : sightings.RESIDUAL], -1), 0, atol=1e-12)
+    np.testing.assert_allclose(np.tril(rows[:, :RESIDUAL], -1), 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("freedoms", [1, 2, 6, 21, 100])
-def test_the_chi_square_limit(freedoms):
-    assert chi_square_limit(freedoms, stats.norm.ppf(0.99)) == pytest.approx(stats.chi2.ppf(0.99, freedoms), rel=0.01)
+@pytest.mark.parametrize("dof", [1, 2, 6, 21, 100])
+def test_the_chi_square_quantile(dof):
+    assert chi2_quantile(dof, stats.norm.ppf(0.99)) == pytest.approx(stats.chi2.ppf(0.99, dof), rel=0.01)
 
 
 def test_process_noise_is_the_spread_of_noisy_integrations():
@@ -112,9 +120,9 @@ def test_process_noise_is_the_spread_of_noisy_integrations():
     times, steady = np.arange(81) / rate, np.array([0.2, -0.1, 0.3, 1.0, -2.0, 9.0])
 
     def integrate(readings):
-        history, row = ImuHistory(imu), np.zeros(at.IMU_ROW)
+        history, row = ImuHistory(imu), blocks.Imu.zero()
         history.extend(times, readings)
-        row[:9:4] = 1
+        row.R = np.eye(3)
         return row, propagate(row, history, times[-1], 9.81)[1]
 
     reference, Q = integrate(np.tile(steady, (81, 1)))
@@ -123,16 +131,16 @@ def test_process_noise_is_the_spread_of_noisy_integrations():
         biases = np.cumsum(rng.normal(size=(81, 6)), axis=0) * np.repeat([imu.gyro_walk, imu.accel_walk], 3) / rate**0.5
         white = rng.normal(size=(81, 6)) * np.repeat([imu.gyro_noise, imu.accel_noise], 3) * rate**0.5
         row = integrate(steady + biases + white)[0]
-        turn = reference[:9].reshape(3, 3) @ row[:9].reshape(3, 3).T
-        errors.append([turn[2, 1], turn[0, 2], turn[1, 0], *(reference - row)[9:15], *biases[-1]])
+        turn = reference.R @ row.R.T
+        errors.append([turn[2, 1], turn[0, 2], turn[1, 0], *(reference.p - row.p), *(reference.v - row.v), *biases[-1]])
     scale = np.sqrt(np.outer(Q.diagonal(), Q.diagonal()))
     np.testing.assert_allclose(np.cov(np.transpose(errors)) / scale, Q / scale, atol=0.1)
 
 
 @given(seeds)
-def test_the_track_table_is_a_dictionary_of_lists(seed):
+def test_the_feature_database_is_a_dictionary_of_lists(seed):
     rng = np.random.default_rng(seed)
-    observations, reference, stamp = table.TrackTable(np.arange(2)), {}, 0
+    database, reference, stamp = FeatureDatabase(np.arange(2)), {}, 0
     for _ in range(6):
         frames = []
         for camera in rng.integers(0, 2, rng.integers(0, 4)):
@@ -140,17 +148,17 @@ def test_the_track_table_is_a_dictionary_of_lists(seed):
             frames.append(Frame(int(camera), float(stamp), ids, np.column_stack([ids, np.full(len(ids), stamp)]) * 1.0))
             for number in ids:
                 reference.setdefault((camera, number), []).append(stamp)
-        observations.add(frames)
-        expiring = min(1, len(observations.frame_stamps))
+        database.add(frames)
+        expiring = min(1, len(database.frame_stamps))
         found = {}
-        for track in observations.summarise(expiring, np.zeros((0, at.TAG_ROW), np.int64)):
-            own = slice(track[table.FIRST], track[table.FIRST] + track[table.COUNT])
-            key = tuple(observations.keys[own.start, :2])
-            found[key] = observations.frame_stamps[observations.keys[own, table.FRAME]].tolist()
-            assert observations.uv[own].tolist() == [[key[1], t] for t in found[key]]
+        for track in database.tracks(expiring, Landmark.table(0)):
+            own = database.entries[track["first"] :][: track["count"]]
+            key = own["group"][0], own["id"][0]
+            found[key] = database.frame_stamps[own["frame"]].tolist()
+            assert own[["u", "v"]].tolist() == [(key[1], t) for t in found[key]]
             if rng.random() < 0.3:
-                observations.spent[own] = True
+                own["used"] = True
                 assert reference.pop(key) == found.pop(key)
         assert found == {key: stamps for key, stamps in reference.items() if stamps}
-        gone = observations.frame_stamps[:expiring].tolist()
+        gone = database.frame_stamps[:expiring].tolist()
         reference = {key: [t for t in stamps if t not in gone] for key, stamps in reference.items()}

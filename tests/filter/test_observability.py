@@ -7,9 +7,10 @@ import pytest
 from simulated import feed_all, simulate, true_start
 
 from mimc_vins import Odometry, Rig, Settings
-from mimc_vins.filter import layout as at
 from mimc_vins.filter.estimator import Estimator
-from mimc_vins.filter.state import State
+from mimc_vins.filter.state.blocks import Block
+from mimc_vins.filter.state.rows import dense
+from mimc_vins.filter.state.state import State
 
 SPARE_IMUS = 4
 
@@ -28,22 +29,24 @@ def observability_spectrum(monkeypatch, fej, **scenario):
 
     def start_with_copies(estimator, first, frames, _):
         start(estimator, first, frames, [first.imu])
-        covariance = estimator.state.covariance
-        covariance.reset(covariance.imu(3), np.zeros(SPARE_IMUS * at.E_IMU))
-        originals = np.flatnonzero(covariance.P.diagonal()[: covariance.clones_at])
-        originals = originals[(originals < covariance.rest_at) | (originals >= covariance.cameras_at)]
-        copies.extend(covariance.imu(3) + np.arange(len(originals)))
+        covariance, errors = estimator.state.covariance, estimator.state.errors
+        room = Block(errors.imus[3].all.first, SPARE_IMUS * errors.imus[3].all.size)
+        covariance.reset(room, 0.0)
+        before_clones = Block(0, errors.all_clones.first)
+        originals = np.flatnonzero(covariance.sigmas(before_clones))
+        originals = originals[(originals < errors.zupt_pose.first) | (originals >= errors.zupt_pose.stop)]
+        copies.extend(room.first + np.arange(len(originals)))
         priors.append(covariance.P[np.ix_(originals, originals)])
-        J = np.eye(covariance.clones_at)[originals]
-        covariance.assign(copies[0], J, 0, np.zeros((len(J), len(J))))
+        J = np.eye(before_clones.size)[originals]
+        covariance.assign(room.part(0, len(J)), {before_clones: J}, np.zeros((len(J), len(J))))
 
-    def recorded_update(state, rows, held):
-        transition = state.covariance.P[:, copies]
-        H = rows.H @ transition[rows.first : rows.first + rows.H.shape[1]]
-        for k in np.flatnonzero(rows.tail_at >= 0):
-            H[k] += rows.tail[k] @ transition[rows.tail_at[k] : rows.tail_at[k] + 3]
+    def recorded_update(state, rows, consider):
+        transition, (H, block) = state.covariance.P[:, copies], dense(rows.jacobians)
+        H = H @ transition[block.span]
+        for k in np.flatnonzero(rows.landmarks.indices >= 0) if rows.landmarks else ():
+            H[k] += rows.landmarks.J[k] @ transition[state.errors.landmarks[rows.landmarks.indices[k]].span]
         stacked.append(H)
-        return update(state, rows, held)
+        return update(state, rows, consider)
 
     monkeypatch.setattr(Estimator, "start", start_with_copies)
     monkeypatch.setattr(State, "update", recorded_update)

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mimc_vins.filter import row_sums
+from mimc_vins.filter.linalg import row_sums
 from mimc_vins.jit import kernel
 
 axpy, put_scaled, reflect, mirror = map(kernel, (row_sums.axpy, row_sums.put_scaled, row_sums.reflect, row_sums.mirror))

@@ -7,7 +7,7 @@ from simulated import degrees_between, feed_all, run, simulate, true_start
 from mimc_vins import Estimate, ImuSamples, Odometry, Settings
 from mimc_vins.evaluation.alignment import align
 from mimc_vins.evaluation.metrics import nees, pose_errors
-from mimc_vins.filter.refit import Refit
+from mimc_vins.filter.camera_refit import Refit
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.studies.trial import Trial, run_trial
 
@@ -165,7 +165,7 @@ def test_a_broken_or_diverged_filter_is_caught_and_starts_again(damage):
     before = [o for m in measurements[:half] for o in odometry.feed(m) if isinstance(o, Estimate)]
     state = odometry._navigator.estimator.state
     if damage == "wrong velocity":
-        state.imus[0, 12:15] += 5.0
+        state.imus[0].v += 5.0
     else:
         state.covariance.P[:] *= -1.0 if damage == "negative covariance" else np.nan
     after, events = feed_all(odometry, measurements[half:])
@@ -189,9 +189,11 @@ def test_random_schedules_of_faults(path, count, seed):
 def test_a_camera_is_taken_back_whichever_part_of_its_fit_is_largest(turn, delay):
     supervisor = run(duration_s=2).odometry._navigator.supervisor
     camera, estimator = supervisor.cameras[0], supervisor.estimator
-    supervisor.ledger.take_out("cam0", "faulty", "")
-    camera._take_back(estimator, Refit(estimator.state.cameras[0], np.r_[turn, np.zeros(5), delay], 1e-6 * np.eye(7)))
-    assert ("new mounting" in supervisor.ledger.events[-1][2]) == (turn + delay > 0.05)
+    supervisor.status.take_out("cam0", "faulty", "")
+    camera._readmit(
+        estimator, Refit(estimator.state.cameras[0].extrinsics, np.r_[turn, np.zeros(5), delay], 1e-6 * np.eye(7))
+    )
+    assert ("new extrinsics" in supervisor.status.events[-1][2]) == (turn + delay > 0.05)
 
 
 @pytest.mark.parametrize("path", ["walk", "drone", "car", "stop-and-go"])

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 from simulated import run
 
 from mimc_vins.evaluation.calibration_errors import calibration_errors, typical_errors
-from mimc_vins.filter.standstill import Standstill
+from mimc_vins.filter.updates.zupt import ZuptDetector
 
 
 def wobble(t, speed=1.0):
@@ -39,13 +39,13 @@ def test_a_minute_at_rest_adds_no_drift(tmp_path, lively_s, landmarks):
 
 @pytest.mark.parametrize("velocity", [(0, 0.02, 0), (0.1, 0, 0), (1, 0, 0)], ids=str)
 def test_slow_or_steady_motion_is_not_mistaken_for_rest(tmp_path, monkeypatch, velocity):
-    rows, held = Standstill.rows, []
-    monkeypatch.setattr(Standstill, "rows", lambda *arguments: held.append(rows(*arguments)) or held[-1])
+    decide, held = ZuptDetector.decide, []
+    monkeypatch.setattr(ZuptDetector, "decide", lambda *arguments: held.append(decide(*arguments)) or held[-1])
     result = run(path=path_file(tmp_path, 30, 8, velocity), features=60)
     steady = result.times > 10
     travelled = np.ptp([e.p_world_imu for e in np.array(result.estimates)[steady]], axis=0).max()
     assert travelled == pytest.approx(20 * max(velocity), rel=0.05)
-    assert sum(one is not None for one in held) < 0.05 * len(held)
+    assert sum(one.rows is not None for one in held) < 0.05 * len(held)
 
 
 @pytest.mark.parametrize("motion", ["hover", "car"])

@@ -1,187 +1,231 @@
-"""The whole filter, one step at a time."""
+"""The filter, one step at a time. It is the only writer of its state and covariance."""
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.filter import datum, rigid_body
-from mimc_vins.filter import layout as at
-from mimc_vins.filter.calibration import state_from_rig
-from mimc_vins.filter.covariance import Rows, assign, chi_square_limit
+from mimc_vins.filter import prediction
 from mimc_vins.filter.inputs import Frame, Inputs
-from mimc_vins.filter.prediction import Pose, Prediction, pose_of, predict, present_pose
-from mimc_vins.filter.propagation import propagate
-from mimc_vins.filter.scales import by_scales
-from mimc_vins.filter.standstill import Standstill
-from mimc_vins.filter.visual import VisualUpdate
-from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import kernel
+from mimc_vins.filter.models.imu_intrinsics import intrinsics_jacobian
+from mimc_vins.filter.models.interface import MeasurementModel
+from mimc_vins.filter.models.propagation import propagate
+from mimc_vins.filter.models.rigid_body import clone_body_pose
+from mimc_vins.filter.state import body_frame, gauge
+from mimc_vins.filter.state.blocks import POSE, Camera, Extrinsics, Motion
+from mimc_vins.filter.state.calibration import state_from_rig
+from mimc_vins.filter.state.rows import Rows
+from mimc_vins.filter.state.state import set_motion
+from mimc_vins.filter.updates import multi_imu, schmidt, slam
+from mimc_vins.filter.updates.compression import compress
+from mimc_vins.filter.updates.visual import VisualUpdate
+from mimc_vins.filter.updates.zupt import ZuptDetector
+from mimc_vins.geometry.small import Array
+from mimc_vins.records import Table
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
-STILL_GATE = chi_square_limit(at.E_CLONE, 3.1)  # 99.9 %
-LEAST_VIEW_CHANGE = 0.05  # radians over the window, for the images to reveal the cameras' calibration
+_EXACT = np.zeros((POSE.size, POSE.size))
 
 
 class Start(NamedTuple):
-    """One IMU's state at the body time t: rotation, position, velocity and biases, and their 15x15 covariance.
+    """One IMU's motion at the body time t, and its covariance.
 
-    If the start has refined the cameras too, their rows are given, and their errors follow in the covariance.
+    If the initialisation has refined the cameras too, they are given, and their errors follow in the covariance.
     """
 
     t: float
     imu: int
-    motion: Array
+    motion: Motion
     covariance: Array
-    cameras: Array | None = None
+    cameras: Table[Camera] | None = None
 
 
 class Estimator:
     """Which sensors to trust is the caller's choice: each step is told its IMUs and handed its frames."""
 
-    def __init__(self, rig: Rig, settings: Settings, inputs: Inputs) -> None:
-        self.settings = settings.filter
-        self.histories, self.groups = inputs.imus, inputs.groups
-        self.state = state_from_rig(rig, settings.calibration, self.settings.clones + 1, self.settings.landmarks)
+    def __init__(self, rig: Rig, settings: Settings, inputs: Inputs, models: Sequence[MeasurementModel] = ()) -> None:
+        """`models` are further kinds of measurement, with their own variables."""
+        self.settings = own = settings.filter
+        self.histories, self.groups, self.models = inputs.imus, inputs.groups, models
+        self._variables = [variable for model in models for variable in model.variables]
+        self.state = state_from_rig(rig, settings.calibration, own.clones + 1, own.landmarks, self._variables)
         self.active: list[int] = []
-        """The IMUs whose motion is in the state. The first is the base."""
-        self.bias_sigmas = np.tile(
-            np.repeat([self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma], 3), (len(rig.imus), 1)
-        )
-        """The priors with which each IMU joins."""
+        """The IMUs whose motion is in the state. The first is the base, and the others are auxiliary."""
         self.body_imu = rig.names.index("imu0") if "imu0" in rig.names else None
-        # Cameras that are held fixed tell where the body is.
-        self._floats = settings.calibration.camera_pose and settings.calibration.camera_time
-        self.visual = VisualUpdate(inputs.groups, self.settings)
-        self.standstill = Standstill(self.settings.pixel_noise)
-        self.misfit = 0.0
-        """The chi-square of all that the cameras have seen, beyond its freedoms. Lower explains the images better."""
+        self.visual = VisualUpdate(inputs.groups, own)
+        self.excess_chi2 = 0.0
+        """The chi-square of all that the cameras have seen, less its degrees of freedom. Lower fits them better."""
         self.sound = True
         """False once the covariance has broken."""
+        self._zupt = ZuptDetector(own.pixel_noise)
+        self._bias_sigmas = np.tile(np.repeat([own.gyro_bias_sigma, own.accel_bias_sigma], 3), (len(rig.imus), 1))
+        # Cameras whose extrinsics are fixed would tell where the body is, even without imu0.
+        self._body_is_free = settings.calibration.camera_pose and settings.calibration.camera_time
 
     def start(self, start: Start, frames: list[Frame], imus: list[int]) -> None:
         state, self.active = self.state, [start.imu]
-        place_motion(state.imus[start.imu], start.motion, start.t)
-        errors = state.covariance.imu(start.imu) + np.arange(at.E_MOTION)
+        set_motion(state.imus[start.imu], start.motion, start.t)
+        blocks = [state.errors.imus[start.imu].motion]
         if start.cameras is not None:
             state.cameras[:] = start.cameras
-            errors = np.r_[errors, state.covariance.cameras_at : state.covariance.clones_at]
-        state.covariance.P[np.ix_(errors, errors)] = start.covariance
-        if self._floats and start.imu != self.body_imu:
-            datum.set_aside(state, start.imu, self.body_imu)
+            blocks.append(state.errors.all_cameras)
+        state.covariance.set_joint(blocks, start.covariance)
+        if self._body_is_free and start.imu != self.body_imu:
+            body_frame.detach(state, start.imu, self.body_imu)
         self._propagate(start.imu, start.t)
-        rigid_body.clone(state, start.imu, start.t)
-        self._join(imus)
-        self._hold_still(frames)
-        self.visual.observations.add(frames)
+        self._clone(start.imu, start.t)
+        self._add_imus(imus)
+        self._zupt_update(frames)
+        self.visual.database.add(frames)
 
     def step(self, t: float, frames: list[Frame], imus: list[int]) -> None:
-        """Advance to the body time t with some IMUs, one of them already active. The paper's Algorithm 1."""
-        # Clones are the body's, so when the base is marginalised the next IMU takes over with nothing to transform.
-        self._marginalise_all_but(imus)
-        base, *others = self.active
+        """Advance to the body time t with some IMUs, one of them already active. This is the paper's Algorithm 1."""
+        self._marginalise_imus_and_switch_base(kept=imus)
+        base, *auxiliary = self.active
 
         for imu in self.active:
             self._propagate(imu, t)
-        rigid_body.clone(self.state, base, t)
+        self._propagate_variables(t)
+        self._clone(base, t)
 
-        if others:
-            self._update(rigid_body.constraint_rows(self.state, others))
-        self._join(imus)
+        if auxiliary:
+            self.update(multi_imu.constraint_rows(self.state, auxiliary))
+        self._add_imus(imus)
 
-        self._hold_still(frames)
-        self.misfit += self._update(self.visual.rows(self.state, frames, base, self.histories[base]))
-        self.misfit += self.visual.misfit
+        self._zupt_update(frames)
+        self._visual_update(frames)
+        for model in self.models:
+            for rows in model.rows(self.state):
+                self.update(rows)
 
-        self.visual.marginalise(self.state)
+        self._marginalise_clone_and_landmarks()
         self.sound &= self.state.covariance.is_sound()
 
-    def pose(self, t: float) -> Pose:
-        """The body's pose at a time not before the last step, from the base IMU. The state stays as it is."""
-        base, state = self.active[0], self.state
-        if state.datum is None and t <= state.clone_times.item(state.clone_count - 1):
-            return present_pose(state.imus[base], t, state.covariance.P, state.covariance.imu(base))
-        return pose_of(self.predict(base, t), datum.imu_covariance(state, base))
+    def update(self, rows: Rows) -> float:
+        """Gate and apply any model's rows. Returns their chi-square: they were applied if it is under their gate."""
+        if rows.gate < math.inf and not (tested := self.state.covariance.chi2(rows)) < rows.gate:
+            return tested
+        consider = schmidt.unobservable_blocks(self.state, self.active, self.body_imu, self.visual.typical_rho)
+        chi2 = self.state.update(rows, consider)
+        self.sound &= chi2 < math.inf
+        if not self.settings.fej:
+            self.state.forget_first_estimates()
+        return chi2
 
-    def predict(self, index: int, t: float) -> Prediction:
-        """Where one active IMU, left to itself, puts the body at t."""
-        moves = bool(t > self.state.times[-1])
-        return predict(self.state.imus[index], self.histories[index], t, self.settings.gravity, moves)
+    # What callers may ask. None of it changes the state.
+
+    def pose(self, t: float) -> prediction.Pose:
+        """The body's pose at a time not before the last step, from the base IMU."""
+        base, state = self.active[0], self.state
+        history = self.histories[base] if t > state.clone_times.item(state.newest) else None
+        predicted = prediction.predict(state.imus[base], history, t, self.settings.gravity)
+        return prediction.pose_of(predicted, body_frame.imu_covariance(state, base))
 
     def velocity_sigma(self) -> float:
         """The root of the base IMU's summed velocity variances."""
-        return self.state.covariance.spread(self.state.covariance.imu(self.active[0]) + at.E_V)
+        return self.state.covariance.total_sigma(self.state.errors.imus[self.active[0]].velocity)
 
     def fork(self) -> "Estimator":
-        """An independent copy that reads the same samples."""
-        return copy.deepcopy(self, {id(shared): shared for shared in (self.histories, self.groups)})
+        """An independent copy that reads the same measurements."""
+        return copy.deepcopy(self, {id(shared): shared for shared in (self.histories, self.groups, self.models)})
 
-    def _propagate(self, imu: int, t: float) -> None:
-        covariance, row, history = self.state.covariance, self.state.imus[imu], self.histories[imu]
-        first, scales_at = covariance.imu(imu), covariance.scales(imu)
-        if scales_at is None:
-            Phi, Q = propagate(row, history, t, self.settings.gravity)
-            covariance.assign(first, Phi, first, Q)
-        else:
-            more, (Phi, Q) = by_scales(row, history, t), propagate(row, history, t, self.settings.gravity)
-            columns = np.r_[first : first + at.E_MOTION, scales_at : scales_at + at.E_SCALES]
-            assign(covariance.P, covariance.size, first, np.hstack([Phi, more]), columns, Q)
+    # What callers may have changed between steps, when a sensor has failed or returns.
 
-    def _update(self, rows: Rows) -> float:
-        distance = self.state.update(rows, self._hidden_calibration())
-        self.sound &= distance < math.inf
-        if not self.settings.fej:
-            self.state.forget_first_estimates()
-        return distance
+    def reset_biases(self, imu: int, gyro: Array, accel: Array, sigmas: Array) -> None:
+        """Set the biases with which an inactive IMU will join, and their standard deviations."""
+        biases = self.state.imus[imu].biases
+        biases.gyro, biases.accel, self._bias_sigmas[imu] = gyro, accel, sigmas
 
-    def _hidden_calibration(self) -> Integers | None:
-        """The errors about which linearising would now invent more than the measurements tell."""
-        state, covariance = self.state, self.state.covariance
-        hidden: list[int] = []
-        if _view_change(state.clones, state.clone_count, self.visual.typical_rho) < LEAST_VIEW_CHANGE:
-            hidden += range(covariance.cameras_at, covariance.clones_at)
-        if self.body_imu not in self.active:  # Then nothing tells where the body is among the other sensors.
-            hidden += range(covariance.imu(self.active[0]) + at.E_MOUNT_R, covariance.imu(self.active[0] + 1))
-        return np.array(hidden) if hidden else None
+    def reset_imu_extrinsics(self, imu: int, mean: Extrinsics, added_covariance: Array) -> None:
+        self.state.imus[imu].extrinsics = mean
+        self.state.covariance.inflate(self.state.errors.imus[imu].extrinsics, added_covariance)
 
-    def _hold_still(self, frames: list[Frame]) -> None:
-        if self.settings.standstill and (
-            rows := self.standstill.rows(self.state, frames, self.active[0], self.visual.typical_rho)
-        ):
-            if (distance := self.state.covariance.distance(rows)) < STILL_GATE:
-                self._update(rows)
-                self.visual.idle = 0
-            self.misfit += min(distance, STILL_GATE) - at.E_CLONE
+    def reset_camera_extrinsics(self, camera: int, mean: Extrinsics, added_covariance: Array) -> None:
+        self.state.cameras[camera].extrinsics = mean
+        self.state.covariance.inflate(self.state.errors.cameras[camera].extrinsics, added_covariance)
 
-    def _marginalise_all_but(self, imus: list[int]) -> None:
-        for imu in set(self.active).difference(imus):
-            self.state.covariance.reset(self.state.covariance.imu(imu), np.zeros(at.E_MOTION))
+    def scale_constraint_noise(self, imu: int, scale: float) -> None:
+        """Set the scale of the part of an IMU's constraint noise that grows with motion."""
+        self.state.imus[imu].constraint_noise_scale = scale
+
+    def discard_camera(self, camera: int) -> None:
+        """Make no more use of what a camera has seen so far."""
+        self.visual.database.discard(camera)
+        slam.discard(self.state, camera)
+
+    def fix_gauge(self) -> None:
+        """Let the newest clone define the world's yaw and origin."""
+        gauge.fix_to_newest_clone(self.state, self.active)
+
+    # The parts of a step.
+
+    def _marginalise_imus_and_switch_base(self, kept: list[int]) -> None:
+        """If the base is among those that leave, the next active IMU becomes the base.
+
+        The paper then transforms the whole state (eq. 64 to 68). Here clones and extrinsics are relative to the body
+        and not to the base, so there is nothing to transform (method: Base switch).
+        """
+        for imu in set(self.active).difference(kept):
+            self.state.covariance.reset(self.state.errors.imus[imu].motion, 0.0)
             self.active.remove(imu)
 
-    def _join(self, imus: list[int]) -> None:
+    def _propagate(self, index: int, t: float) -> None:
+        # δmotion' = Φ δmotion + J δintrinsics + noise (paper, eq. 19 to 21)
+        imu, errors, history = self.state.imus[index], self.state.errors.imus[index], self.histories[index]
+        by_intrinsics = {errors.intrinsics: intrinsics_jacobian(imu, history, t)} if errors.intrinsics else {}
+        Phi, Q = propagate(imu, history, t, self.settings.gravity)
+        self.state.covariance.assign(errors.motion, {errors.motion: Phi, **by_intrinsics}, Q)
+
+    def _propagate_variables(self, t: float) -> None:
+        for variable in self._variables:  # A random walk: P <- P + walk² dt
+            noise = np.diag(np.square(variable.walk) * (t - self.state.times[-1]))
+            self.state.covariance.inflate(self.state.errors.variables[variable.name], noise)
+
+    def _clone(self, base: int, t: float) -> None:
+        """Stochastic cloning: append the body's pose at t, as the base IMU gives it (method: Cloning)."""
+        state, index = self.state, self.state.clone_count
+        J = clone_body_pose(state.imus[base], t, state.clones[index])
+        state.covariance.assign(state.errors.clones[index], {state.errors.imus[base].all: J}, _EXACT)
+        state.clone_times[index], state.clone_count = t, index + 1
+
+    def _add_imus(self, imus: list[int]) -> None:
+        state = self.state
         for imu in imus:
             if imu not in self.active:
-                if imu == self.body_imu and self.state.datum is not None:
-                    datum.restore(self.state, imu)
-                rigid_body.join(self.state, imu, self.active[0], self.bias_sigmas[imu])
+                if imu == self.body_imu and state.body_frame_covariance is not None:
+                    body_frame.reattach(state, imu)
+                state.imus[imu], jacobians, noise = multi_imu.joining(
+                    state, imu, self.active[0], self._bias_sigmas[imu]
+                )
+                state.covariance.assign(state.errors.imus[imu].motion, jacobians, noise)
                 self.active.append(imu)
 
+    def _zupt_update(self, frames: list[Frame]) -> None:
+        if not self.settings.standstill:
+            return
+        may_begin, rows = self._zupt.decide(self.state, frames, self.active[0], self.visual.typical_rho)
+        if may_begin:
+            self.state.clone_zupt_pose(self.state.newest)
+        elif rows:
+            if (chi2 := self.update(rows)) < rows.gate:
+                self.visual.idle_steps = 0
+            self.excess_chi2 += min(chi2, rows.gate) - len(rows.residual)
 
-@kernel
-def _view_change(clones: Array, count: int, rho: float) -> float:
-    """Roughly how far features have moved over the window, in radians."""
-    most = 0.0
-    for n in range(count):
-        squared = 0.0
-        for k in range(at.P + 3):
-            squared += (clones[n, k] - clones[count - 1, k]) ** 2 * (0.5 if k < at.P else rho * rho)
-        most = max(most, squared)
-    return math.sqrt(most)
+    def _visual_update(self, frames: list[Frame]) -> None:
+        """MSCKF features and SLAM landmarks together. Each track has passed its own gate by then."""
+        base = self.active[0]
+        linearised = self.visual.linearise(self.state, frames, base, self.histories[base])
+        slam.admit(self.state, linearised, self.visual.database)
+        rows, dropped_chi2 = compress(self.state, linearised)
+        self.excess_chi2 += self.update(rows)
+        self.excess_chi2 += self.visual.excess_chi2 + dropped_chi2
 
-
-def place_motion(imu: Array, motion: Array, t: float) -> None:
-    """Set an IMU's rotation, position, velocity and biases, as they are at the body time t."""
-    imu[: at.IMU_MOUNT_R], imu[at.IMU_TIME] = motion, t - imu[at.IMU_OFFSET]
-    imu[at.IMU_FIRST_P : at.IMU_FIRST_V + 3] = motion[at.P : at.IMU_V + 3]
+    def _marginalise_clone_and_landmarks(self) -> None:
+        """Drop the landmarks that are lost or keep failing, and the oldest clone if the window is full."""
+        state, kept = self.state, slam.worth_keeping(self.state)
+        if state.is_full and len(kept):
+            slam.leave_oldest_clone(state, kept)
+        state.marginalise(state.is_full, kept)

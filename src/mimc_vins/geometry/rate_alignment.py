@@ -8,11 +8,11 @@ from mimc_vins.geometry.small import Array
 
 
 class RateFit(NamedTuple):
-    """reference(t) = R rates(t - offset) + a constant, with a residual of `misfit` rad/s (root mean square)."""
+    """reference(t) = R rates(t - offset) + a constant, with a residual of `residual_rms` rad/s."""
 
     offset: float
     R: Array
-    misfit: float
+    residual_rms: float
     excitation: Array
     """How much the reference varies along its three principal axes, in rad/s, from most to least."""
 
@@ -39,7 +39,7 @@ def fit_rates(
         rotations = U @ Vt
     else:
         rotations = np.broadcast_to(R, (len(offsets), 3, 3))
-    misfits = np.sqrt(np.square(centred - means @ rotations.mT).sum(axis=2).mean(axis=1))
-    best = int(misfits.argmin())
+    residuals = np.sqrt(np.square(centred - means @ rotations.mT).sum(axis=2).mean(axis=1))
+    best = int(residuals.argmin())
     excitation = np.linalg.svd(centred, compute_uv=False) / np.sqrt(len(centred))
-    return RateFit(float(offsets[best]), rotations[best], float(misfits[best]), excitation)
+    return RateFit(float(offsets[best]), rotations[best], float(residuals[best]), excitation)

@@ -19,6 +19,30 @@ IDENTITY: Mat3 = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @helper
+def vec(values: Array) -> Vec3:
+    """An array of three, as a tuple."""
+    return (values[0], values[1], values[2])
+
+
+@helper
+def mat(A: Array) -> Mat3:
+    """A 3x3 array, as tuples."""
+    return ((A[0, 0], A[0, 1], A[0, 2]), (A[1, 0], A[1, 1], A[1, 2]), (A[2, 0], A[2, 1], A[2, 2]))
+
+
+@helper
+def put_vec(target: Array, a: Vec3) -> None:
+    target[0], target[1], target[2] = a
+
+
+@helper
+def put_mat(target: Array, A: Mat3) -> None:
+    target[0, 0], target[0, 1], target[0, 2] = A[0]
+    target[1, 0], target[1, 1], target[1, 2] = A[1]
+    target[2, 0], target[2, 1], target[2, 2] = A[2]
+
+
+@helper
 def vec_at(flat: Array, at: int) -> Vec3:
     """Three values of a flat array."""
     return (flat[at], flat[at + 1], flat[at + 2])

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from mimc_vins.filter import feature
-from mimc_vins.filter import layout as at
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Tracks
 from mimc_vins.odometry.health.supervisor import Supervisor
@@ -34,19 +32,15 @@ class Step:
     @property
     def used(self) -> dict[str, int]:
         """How many of each camera's tracks updated the state."""
-        counts = self._supervisor.estimator.visual.outcomes.tolist()
-        return {
-            camera.name: own[feature.USED] + own[feature.PROMOTED]
-            for camera, own in zip(self._supervisor.cameras, counts, strict=True)
-        }
+        visual = self._supervisor.estimator.visual
+        return {camera.name: visual.accepted(camera.index) for camera in self._supervisor.cameras}
 
     def landmarks(self) -> tuple[Integers, Array]:
         """The feature ids (n,) and world positions (n, 3) of the landmarks in the state."""
         state = self._supervisor.estimator.state
-        near = np.flatnonzero(state.landmarks[: state.landmark_count, at.FEATURE_RHO] > 1.0 / FARTHEST)
-        rows, anchors = state.landmarks[near], state.clones[state.tags[near, at.TAG_ANCHOR]]
-        rays = np.c_[rows[:, : at.FEATURE_RHO], np.ones(len(rows))] / rows[:, at.FEATURE_RHO, None]
-        views = rows[:, at.FEATURE_VIEW : at.FEATURE_CENTRE].reshape(-1, 3, 3)
-        p_anchor = rows[:, at.FEATURE_CENTRE :] + np.einsum("nki,nk->ni", views, rays)
-        turned = np.einsum("nij,nj->ni", anchors[:, : at.P].reshape(-1, 3, 3), p_anchor)
-        return state.tags[near, at.TAG_ID], anchors[:, at.P : at.P + 3] + turned
+        landmarks = state.landmarks[: state.landmark_count]
+        landmarks = landmarks[np.flatnonzero(landmarks["feature"]["rho"] > 1.0 / FARTHEST)]
+        features, anchors = landmarks["feature"], state.clones[landmarks["anchor_clone"]]
+        rays = np.c_[features["alpha"], features["beta"], np.ones(len(features))] / features["rho"][:, None]
+        p_anchor = features["origin"] + np.einsum("nki,nk->ni", features["axes"], rays)
+        return landmarks["id"].copy(), anchors["p"] + np.einsum("nij,nj->ni", anchors["R"], p_anchor)

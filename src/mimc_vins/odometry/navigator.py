@@ -6,17 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 from mimc_vins.errors import InputError
-from mimc_vins.filter import gauge
-from mimc_vins.filter.calibration import refined_rig
 from mimc_vins.filter.estimator import Estimator, Start
 from mimc_vins.filter.inputs import Inputs
+from mimc_vins.filter.models.interface import MeasurementModel
 from mimc_vins.filter.prediction import Pose, is_sound
+from mimc_vins.filter.state.calibration import refined_rig
 from mimc_vins.measurements import Estimate, Event, InertialState, Status
 from mimc_vins.odometry.health import readmission
-from mimc_vins.odometry.health.recovery import Checkpoint, Recovery, Seam
+from mimc_vins.odometry.health.recovery import Checkpoint, GaugeUncertainty, Recovery
 from mimc_vins.odometry.health.supervisor import Supervisor
 from mimc_vins.odometry.insight import Step
 from mimc_vins.odometry.timing.sequencer import Sequencer
+from mimc_vins.records import copied
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 from mimc_vins.start.given import is_rough, start_from
@@ -30,20 +31,26 @@ class Navigator:
         self.rig, self.settings, self.given = rig, settings, given
         self.inputs = Inputs(rig)
         self.sequencer = Sequencer(rig, settings, self.inputs)
-        self.supervisor = Supervisor(Estimator(rig, settings, self.inputs), self.sequencer)
+        self._models: list[MeasurementModel] = []
+        self.supervisor = Supervisor(self._new_estimator(rig), self.sequencer)
         self.status: Status = "starting"
         self.starter: Starter | None = Starter(rig, settings, self.inputs)
         """None while an estimator runs."""
         self.on_step: Callable[[Step], None] | None = None
         self._recovery: Recovery | None = None
         self._checkpoint: Checkpoint | None = None
-        self.seam: Seam | None = None
+        self.gauge_uncertainty: GaugeUncertainty | None = None
         self._last_clone = -math.inf
         self._told_steps = 0
 
     @property
     def estimator(self) -> Estimator:
         return self.supervisor.estimator
+
+    def add_model(self, model: MeasurementModel) -> None:
+        """Have the filter use another kind of measurement. Call it before the first step."""
+        self._models.append(model)
+        self.supervisor.estimator = self._new_estimator(self.rig)
 
     def step(self, t: float) -> list[Estimate | Event]:
         """The events up to the body time t, then the estimate for it if there is one."""
@@ -65,6 +72,9 @@ class Navigator:
         outputs: list[Estimate | Event] = [*self._events(t_ns)]
         return [*outputs, Estimate(t_ns, *pose, self.status)] if pose else outputs
 
+    def _new_estimator(self, rig: Rig) -> Estimator:
+        return Estimator(rig, self.settings, self.inputs, self._models)
+
     def _track(self, t: float) -> None:
         self._last_clone = t
         if cause := self.supervisor.step(t):
@@ -79,15 +89,15 @@ class Navigator:
         if not is_sound(pose):
             self._lose("Its covariance broke.")
             return None
-        if supervisor.rival:  # Either copy may be the right one.
-            other = supervisor.rival.pose(t)
+        if supervisor.second:  # Either hypothesis may be the right one, so their difference counts as uncertainty.
+            other = supervisor.second.pose(t)
             turn = pose.R.T @ other.R
             gap = np.r_[0.5 * (turn - turn.T)[(2, 0, 1), (1, 2, 0)], other.p - pose.p]
             pose = pose._replace(covariance=pose.covariance + 0.5 * np.nan_to_num(np.outer(gap, gap)))
-        if self.seam:
-            pose = self.seam.added_to(pose)
-        if self._checkpoint is None or (t == self._last_clone and not supervisor.is_doubted):
-            self._checkpoint = Checkpoint(t, pose, state.imus.copy(), state.cameras.copy())
+        if self.gauge_uncertainty:
+            pose = self.gauge_uncertainty.added_to(pose)
+        if self._checkpoint is None or (t == self._last_clone and not supervisor.is_contradicted):
+            self._checkpoint = Checkpoint(t, pose, copied(state.imus), copied(state.cameras))
         settled = state.clone_count >= self.settings.filter.clones
         self.status = "starting" if not settled else "tracking" if supervisor.is_whole else "degraded"
         return pose
@@ -98,8 +108,8 @@ class Navigator:
         if self._checkpoint:
             rig = refined_rig(rig, self._checkpoint.imus, self._checkpoint.cameras)
             self._recovery, self.status = Recovery(self._checkpoint, self.inputs.imus), "lost"
-            self.supervisor.ledger.tell(None, "lost", cause)
-        self.supervisor.estimator, self.supervisor.rival = Estimator(rig, self.settings, self.inputs), None
+            self.supervisor.status.report(None, "lost", cause)
+        self.supervisor.estimator, self.supervisor.second = self._new_estimator(rig), None
         self.starter, self.given = Starter(rig, self.settings, self.inputs), None
 
     def _try_start(self, starter: Starter, t: float, due: bool) -> None:
@@ -116,10 +126,10 @@ class Navigator:
             return
         recovery, self._recovery, self.starter, self._last_clone = self._recovery, None, None, start.t
         if recovery:
-            start, self.seam = recovery.continued(start)
+            start, self.gauge_uncertainty = recovery.continued(start)
         self.supervisor.begin(start)
         if recovery:
-            self.supervisor.ledger.tell(None, "restarted", "It goes on from the last good pose.")
+            self.supervisor.status.report(None, "restarted", "It goes on from the last good pose.")
         for time in starter.times:
             if time > start.t and self.starter is None:
                 self._track(time)
@@ -128,10 +138,11 @@ class Navigator:
 
     def _define_world(self, t: float) -> None:
         """Make all errors relative to the first pose, since users know the world by nothing else."""
-        for copy in self.supervisor.copies:
-            gauge.pin_to_newest_clone(copy.state, copy.active)
-        if self.estimator.state.datum is not None:  # The doubt in where the body is becomes one in where the world is.
-            self.seam = Seam.at(self.estimator.pose(t))
+        for hypothesis in self.supervisor.hypotheses:
+            hypothesis.fix_gauge()
+        # Without imu0, the body's place among the sensors is uncertain, and so is that of the world that it defines.
+        if self.estimator.state.body_frame_covariance is not None:
+            self.gauge_uncertainty = GaugeUncertainty.at(self.estimator.pose(t))
 
     def _given_start(self, given: InertialState, t: float) -> Start | None:
         begin = self.sequencer.seconds(given.t_ns)
@@ -144,12 +155,12 @@ class Navigator:
         return start_from(given, begin, imus[0], self.rig, self.settings, self.inputs)
 
     def _events(self, t_ns: int) -> list[Event]:
-        ledger, steps = self.supervisor.ledger, self.sequencer.clocks.steps
+        sensors, steps = self.supervisor.status, self.sequencer.clocks.steps
         while self._told_steps < len(steps) and steps[self._told_steps].t_ns <= t_ns:
             _, sensor, by_ns = steps[self._told_steps]
             self._told_steps += 1
-            ledger.tell(sensor, "faulty", f"Its clock jumped by {by_ns * 1e-9:+.3f} s.")
-            if sensor not in ledger.out:
-                ledger.tell(sensor, "rejoined", "Its stamps are shifted back in line.")
-        events, ledger.events = [Event(t_ns, *entry) for entry in ledger.events], []
+            sensors.report(sensor, "faulty", f"Its clock jumped by {by_ns * 1e-9:+.3f} s.")
+            if sensor not in sensors.out:
+                sensors.report(sensor, "rejoined", "Its stamps are shifted back in line.")
+        events, sensors.events = [Event(t_ns, *entry) for entry in sensors.events], []
         return events

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from mimc_vins.errors import InputError
-from mimc_vins.filter.calibration import calibration_sigmas, refined_rig
+from mimc_vins.filter.state.calibration import calibration_sigmas, refined_rig
 from mimc_vins.measurements import Estimate, Event, InertialState, Measurement, Status
 from mimc_vins.odometry.blas_threads import one_blas_thread
 from mimc_vins.odometry.insight import Step

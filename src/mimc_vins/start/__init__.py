@@ -1,1 +1,1 @@
-"""Finds the first state: at rest, in motion, or as given."""
+"""Initialisation: finds the first state, at rest, in motion, or as given."""

@@ -1,54 +1,63 @@
-"""A bundle adjustment over a short window, on the filter's own measurement model.
+"""A bundle adjustment over a short window, on the filter's own measurement model (method: Initialisation).
 
 The unknowns are the IMU's tilt, velocity and biases at the window's beginning, and the cameras' calibration. The
-poses follow from the readings, and the features are eliminated, so the system stays small.
+poses follow from the readings, and the features are marginalised, so the system stays small.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.filter import feature
-from mimc_vins.filter import layout as at
-from mimc_vins.filter import tracks as table
-from mimc_vins.filter.calibration import camera_priors, imu_priors, state_from_rig
-from mimc_vins.filter.estimator import Start, place_motion
-from mimc_vins.filter.frame_poses import frame_poses
-from mimc_vins.filter.gauge import GAUGE_SIGMA
+from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import Frame, Inputs
-from mimc_vins.filter.linearisation import linearise
-from mimc_vins.filter.propagation import propagate
-from mimc_vins.filter.rigid_body import body_pose
-from mimc_vins.filter.selection import evenly
-from mimc_vins.filter.tracks import TrackTable
+from mimc_vins.filter.models.interpolation import frame_poses
+from mimc_vins.filter.models.propagation import propagate
+from mimc_vins.filter.models.rigid_body import clone_body_pose
+from mimc_vins.filter.state.blocks import CAMERA, MOTION, Camera, Motion
+from mimc_vins.filter.state.calibration import camera_priors, imu_priors, state_from_rig
+from mimc_vins.filter.state.gauge import GAUGE_SIGMA
+from mimc_vins.filter.state.state import set_motion
+from mimc_vins.filter.updates.feature_database import USED, FeatureDatabase, Track
+from mimc_vins.filter.updates.linearisation import linearise
+from mimc_vins.filter.updates.msckf import FeatureOptions
+from mimc_vins.filter.updates.selection import for_batch_fit
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array, Integers, Pixels, mat_at
+from mimc_vins.geometry.small import Array, Pixels, mat
+from mimc_vins.records import Table, copied
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 from mimc_vins.start.still import level
 
-MOST_TRACKS, LEAST_SIGHTINGS = 80, 4
+MOST_TRACKS, LEAST_OBSERVATIONS = 80, 4
 TILT_SIGMA, VELOCITY_SIGMA = 0.5, 10.0
-VELOCITY, GYRO_BIAS = slice(at.E_V, at.E_GYRO_BIAS), slice(at.E_GYRO_BIAS, at.E_ACCEL_BIAS)
+# The unknowns are errors from the first guess: the motion's, and then each camera's.
+ROTATION, VELOCITY, GYRO_BIAS = (slice(first, first + 3) for first in (MOTION.R, MOTION.v, MOTION.gyro_bias))
+CAMERAS = slice(MOTION.size, None)
+FAILED_CHI2 = 1e5  # per degree of freedom, for a track that cannot be triangulated
 
 
 class Fit(NamedTuple):
-    """The problem linearised at one point: `error` from the first guess, and each track's misfit and freedoms."""
+    """The problem linearised at one `error`. Information and gradient are in units of the priors' deviations."""
 
     error: Array
     information: Array
     gradient: Array
-    misfits: Array
+    chi2: Array
+    """Of each track."""
+    dof: Array
     velocity: Array
+    """The mean over the window."""
     speed: float
     rho: float
+    """The scene's typical inverse depth."""
 
-    def typical_misfit(self) -> float:
-        return float(np.median(self.misfits[:, 0] / self.misfits[:, 1]))
+    def typical_chi2(self) -> float:
+        """The tracks' median chi-square per degree of freedom."""
+        return float(np.median(self.chi2 / self.dof))
 
-    def scale(self) -> float:
-        """The mean squared residual at which a track should count half."""
-        return 3.0 * max(self.typical_misfit(), 0.02)
+    def cauchy_scale(self) -> float:
+        """The chi-square per degree of freedom at which a track should count half."""
+        return 3.0 * max(self.typical_chi2(), 0.02)
 
 
 class Bundle:
@@ -66,11 +75,12 @@ class Bundle:
         self.settings, self.imu, self.history, self.times = settings.filter, imu, inputs.imus[imu], times
         self.known = known
         self.state = state_from_rig(rig, settings.calibration, len(times), 0)
+        """A scratch state of its own, which holds the present point of linearisation."""
         self.state.clone_times[:], self.state.clone_count = times, len(times)
-        self.first_cameras = self.state.cameras.copy()
-        self.observations = TrackTable(inputs.groups)
-        self.observations.add(frames)
-        self.tracks = _chosen(self.observations.summarise(0, self.state.tags))
+        self.first_cameras = copied(self.state.cameras)
+        self.database = FeatureDatabase(inputs.groups)
+        self.database.add(frames)
+        self.tracks = _long_tracks(self.database.tracks(0, self.state.landmarks))
 
         biases = [self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma]
         motion_sigmas = np.repeat([TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, *biases], [2, 4, 3, 3, 3])
@@ -82,13 +92,13 @@ class Bundle:
         self.sigmas = np.concatenate([motion_sigmas, cameras.ravel()])
         self.first_motion = known.motion if known else self._level_guess()
 
-    def descend(self, error: Array, rules: feature.Rules, free: Pixels, most_steps: int) -> Fit:
+    def optimise(self, error: Array, options: FeatureOptions, free: Pixels, most_steps: int) -> Fit:
         """Levenberg-Marquardt over the free unknowns."""
-        fit, damping, scale = self._linearise(error, rules), 0.0, rules.fit_scale
+        fit, damping, scale = self._linearise(error, options), 0.0, options.cauchy_scale
         for _ in range(most_steps):
-            trial = self._stepped(fit, rules, free, damping)
+            trial = self._stepped(fit, options, free, damping)
             if self.cost(trial, scale) > self.cost(fit, scale):  # A long step along a bent valley climbs its side.
-                trial = self._stepped(trial, rules, free, max(damping, 1e-6))
+                trial = self._stepped(trial, options, free, max(damping, 1e-6))
             gain = self.cost(fit, scale) - self.cost(trial, scale)
             if gain > 0.0:
                 fit, damping = trial, 0.1 * damping
@@ -99,10 +109,9 @@ class Bundle:
         return fit
 
     def cost(self, fit: Fit, scale: float) -> float:
-        misfit, freedoms = fit.misfits.T
-        return float(
-            scale * freedoms @ np.log1p(misfit / (scale * freedoms)) + np.square(self.whitened(fit.error)).sum()
-        )
+        """Cauchy's loss on each track, plus the priors."""
+        tracks = scale * fit.dof @ np.log1p(fit.chi2 / (scale * fit.dof))
+        return float(tracks + np.square(self.whitened(fit.error)).sum())
 
     def whitened(self, error: Array) -> Array:
         return np.divide(error, self.sigmas, out=np.zeros(len(error)), where=self.sigmas > 0)
@@ -111,94 +120,89 @@ class Bundle:
         return np.linalg.inv(information + np.eye(len(information))) * np.outer(self.sigmas, self.sigmas)
 
     def start(self, error: Array, covariance: Array) -> Start:
-        motion = self._place(error)
-        return Start(self.times[0], self.imu, motion, 0.5 * (covariance + covariance.T), self.state.cameras)
+        motion, cameras = _moved(self.first_motion, error), _moved_cameras(self.first_cameras, error[CAMERAS])
+        return Start(self.times[0], self.imu, motion, 0.5 * (covariance + covariance.T), cameras)
 
     def carried(self, earlier: "Bundle", error: Array) -> Array | None:
-        """An earlier window's solution, moved to this one's beginning. None if that window does not reach it."""
+        """An earlier window's solution, propagated to this one's beginning. None if that window does not reach it."""
         begin, end = earlier.times[0], earlier.times[-1]
         if earlier.imu != self.imu or not begin <= self.times[0] <= end:
             return None
-        imu, error = self.state.imus[self.imu].copy(), error.copy()
-        place_motion(imu, _moved(earlier.first_motion, error[: at.E_MOTION]), begin)
+        imu, error, R_first = self.state.imus[self.imu].copied(), error.copy(), self.first_motion.R
+        set_motion(imu, _moved(earlier.first_motion, error), begin)
         propagate(imu, self.history, self.times[0], self.settings.gravity)
-        R, R_first = imu[: at.P].reshape(3, 3), self.first_motion[: at.P].reshape(3, 3)
-        tilt = level(R_first @ R[2])
-        error[: at.E_P] = so3.log(mat_at(tilt.ravel(), 0))
-        error[VELOCITY] = tilt @ R_first @ R.T @ imu[at.IMU_V : at.IMU_GYRO_BIAS]
+        tilt = level(R_first @ imu.R[2])
+        error[ROTATION], error[VELOCITY] = so3.log(mat(tilt)), tilt @ R_first @ imu.R.T @ imu.v
         return error
 
     def rescaled(self, fit: Fit, factor: float) -> Array:
         """The same images at another scale. The mean acceleration changes too, which takes another tilt."""
-        motion, error = _moved(self.first_motion, fit.error[: at.E_MOTION]), fit.error.copy()
-        velocity = motion[at.IMU_V : at.IMU_GYRO_BIAS]
+        velocity, error = _moved(self.first_motion, fit.error).v, fit.error.copy()
         x, y, _ = (factor - 1.0) * 2.0 * (fit.velocity - velocity) / (np.ptp(self.times) * self.settings.gravity)
-        error[: at.E_P] += -y, x, 0.0
+        error[ROTATION] += -y, x, 0.0
         error[VELOCITY] += factor * np.array(so3.exp((-y, x, 0.0))) @ velocity - velocity
         return error
 
-    def _level_guess(self) -> Array:
+    def _level_guess(self) -> Motion:
         """At rest, and tilted so that the mean acceleration is zero."""
-        imu = self.state.imus[self.imu].copy()
-        place_motion(imu, np.r_[np.eye(3).ravel(), np.zeros(12)], self.times[0])
+        imu, at_rest = self.state.imus[self.imu].copied(), Motion(np.eye(3), *np.zeros((4, 3)))
+        set_motion(imu, at_rest, self.times[0])
         propagate(imu, self.history, self.times[-1], 0.0)
-        return np.r_[level(imu[at.IMU_V : at.IMU_V + 3] + 1e-12).ravel(), np.zeros(12)]
+        return at_rest._replace(R=level(imu.v + 1e-12))
 
-    def _place(self, error: Array) -> Array:
-        """Set the cameras to the first guess plus an error, and return the motion likewise."""
-        self.state.cameras[:] = self.first_cameras
-        for camera, own in zip(self.state.cameras, error[at.E_MOTION :].reshape(-1, at.E_CAMERA), strict=True):
-            camera[: at.CAMERA_MODEL] = _moved(camera[: at.CAMERA_MODEL], own)
-        return _moved(self.first_motion, error[: at.E_MOTION])
-
-    def _linearise(self, error: Array, rules: feature.Rules) -> Fit:
-        state, imu, observations = self.state, self.state.imus[self.imu], self.observations
-        place_motion(imu, self._place(error), self.times[0])
-        cameras = len(error) - at.E_MOTION
-        J = np.zeros((cameras + at.E_CLONE * len(self.times), len(error)))
-        J[:cameras, at.E_MOTION :] = np.eye(cameras)
-        Phi = np.eye(at.E_MOTION)
-        for k, t in enumerate(self.times):
+    def _linearise(self, error: Array, options: FeatureOptions) -> Fit:
+        state, imu, database = self.state, self.state.imus[self.imu], self.database
+        set_motion(imu, _moved(self.first_motion, error), self.times[0])
+        state.cameras = _moved_cameras(self.first_cameras, error[CAMERAS])
+        # J takes the unknowns to the window's errors:  δcameras as they are,  δclone_k = J_body Φ(t_k, t_0) δmotion
+        J, Phi = np.zeros((state.errors.size(0), len(error))), np.eye(MOTION.size)
+        J[state.errors.all_cameras.span, CAMERAS] = np.eye(state.errors.all_cameras.size)
+        for t, clone, block in zip(self.times, state.clones, state.errors.clones, strict=True):
             Phi = propagate(imu, self.history, t, self.settings.gravity)[0] @ Phi
-            row = cameras + at.E_CLONE * k
-            J[row : row + at.E_CLONE, : at.E_MOTION] = body_pose(imu, t, state.clones[k])[:, : at.E_MOTION] @ Phi
-        poses = frame_poses(
-            state, self.imu, self.history, observations.frame_cameras, observations.frame_stamps, self.settings
-        )
-        result = linearise(state, observations, self.tracks, np.full(len(self.tracks), feature.FIT), poses, rules)
-        gram = result.gram + np.triu(result.gram, 1).T
-        failed = result.outcomes != feature.USED
-        result.misfits[failed] = np.outer(2 * self.tracks[failed, table.COUNT] - 2, [1e5, 1.0])
-        path = np.linalg.norm(np.diff(state.clones[:, at.P : at.P + 3], axis=0), axis=1).sum()
-        mean_velocity = (state.clones[-1] - state.clones[0])[at.P : at.P + 3] / np.ptp(self.times)
-        rho = max(0.02, float(np.median(np.where(failed, 0.0, result.features[:, at.FEATURE_RHO]))))
-        J *= self.sigmas  # In units of the priors, a fixed value needs no special case.
-        return Fit(
-            error,
-            J.T @ gram[1:, 1:] @ J,
-            J.T @ gram[0, 1:],
-            result.misfits,
-            mean_velocity,
-            path / np.ptp(self.times),
-            rho,
-        )
+            J[block.span, : MOTION.size] = clone_body_pose(imu, t, clone)[:, : MOTION.size] @ Phi
+        J = J[state.errors.window.span] * self.sigmas  # In units of the priors, a fixed value needs no special case.
 
-    def _stepped(self, fit: Fit, rules: feature.Rules, free: Pixels, damping: float) -> Fit:
+        poses = frame_poses(state, self.imu, self.history, database.frame_cameras, database.frame_stamps, self.settings)
+        linearised = linearise(state, database, self.tracks, poses, options)
+        results, (information, gradient) = linearised.results, linearised.normal_equations()
+        failed = results["outcome"] != USED
+        dof = np.where(failed, 2 * self.tracks["count"] - 2, results["dof"])
+        chi2 = np.where(failed, FAILED_CHI2 * dof, results["chi2"])
+        rho = max(0.02, float(np.median(np.where(failed, 0.0, results["feature"]["rho"]))))
+        p, span = state.clones["p"], np.ptp(self.times)
+        speed = np.linalg.norm(np.diff(p, axis=0), axis=1).sum() / span
+        return Fit(error, J.T @ information @ J, J.T @ gradient, chi2, dof, (p[-1] - p[0]) / span, speed, rho)
+
+    def _stepped(self, fit: Fit, options: FeatureOptions, free: Pixels, damping: float) -> Fit:
         information = (fit.information + np.eye(len(fit.error)))[np.ix_(free, free)]
         information += damping * np.diag(information.diagonal())
         change = np.zeros(len(fit.error))
         change[free] = np.linalg.solve(information, (fit.gradient - self.whitened(fit.error))[free])
-        return self._linearise(fit.error + self.sigmas * change, rules)
+        return self._linearise(fit.error + self.sigmas * change, options)
 
 
-def _chosen(tracks: Integers) -> Integers:
-    """At most MOST_TRACKS of the long tracks, taken evenly, so that every camera has some."""
-    lengths = np.sort(tracks[:, table.COUNT])[::-1]
+def _long_tracks(tracks: Table[Track]) -> Table[Track]:
+    lengths = np.sort(tracks["count"])[::-1]
     long = min(0.4 * lengths[0], lengths[:MOST_TRACKS][-1]) if len(tracks) else 0
-    return tracks[evenly(np.flatnonzero(tracks[:, table.COUNT] >= max(long, LEAST_SIGHTINGS)), MOST_TRACKS)]
+    return for_batch_fit(tracks, tracks["count"] >= max(long, LEAST_OBSERVATIONS), MOST_TRACKS)
 
 
-def _moved(row: Array, error: Array) -> Array:
-    """A rotation and the plain values after it, moved by their errors."""
-    R = np.array(so3.exp((error[0], error[1], error[2]))) @ row[: at.P].reshape(3, 3)
-    return np.concatenate([R.ravel(), row[at.P :] + error[3:]])
+def _turned(R: Array, theta: Array) -> Array:
+    return np.array(so3.exp((theta[0], theta[1], theta[2]))) @ R
+
+
+def _moved(motion: Motion, error: Array) -> Motion:
+    theta, *shifts = error[: MOTION.size].reshape(-1, 3)
+    return Motion(_turned(motion.R, theta), *(value + shift for value, shift in zip(motion[1:], shifts, strict=True)))
+
+
+def _moved_cameras(cameras: Table[Camera], errors: Array) -> Table[Camera]:
+    cameras = copied(cameras)
+    for camera, error in zip(cameras, errors.reshape(-1, CAMERA.size), strict=True):
+        extrinsics = camera.extrinsics
+        extrinsics.R = _turned(extrinsics.R, error[CAMERA.R : CAMERA.p])
+        extrinsics.p += error[CAMERA.p : CAMERA.time_offset]
+        extrinsics.time_offset += error[CAMERA.time_offset]
+        camera.readout += error[CAMERA.readout]
+        camera.lens += error[CAMERA.lens :]
+    return cameras

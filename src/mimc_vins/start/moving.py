@@ -1,26 +1,24 @@
-"""A start in motion: searches among a window's rival fits, and judges whether the best is good enough."""
+"""Dynamic initialisation: searches among a window's local minima, and judges whether the best is good enough."""
 
 import math
 
 import numpy as np
 
-from mimc_vins.filter import feature
-from mimc_vins.filter import layout as at
-from mimc_vins.filter import tracks as table
 from mimc_vins.filter.estimator import Start
+from mimc_vins.filter.updates.msckf import FeatureOptions
 from mimc_vins.geometry.small import Array
 from mimc_vins.start.bundle import GYRO_BIAS, VELOCITY, Bundle, Fit
 
 LEAST_TRACKS = 8
 LEAST_MONO_WINDOW = 0.99  # s. Without stereo, a shorter window has too many false fits.
 SCENE_RHO = 0.3  # 1/m, a first guess
-# The filter goes through the same images again, so it is handed only a share of what they told: the least that keeps
-# the velocity's deviation, in m/s plus a share of the speed, small enough to linearise about.
+# The filter uses the same images again, so it is handed only a share of the fit's information. That share is the least
+# that keeps the velocity's deviation small enough to linearise about: under so many m/s plus a share of the speed.
 LEAST_HANDED, MOST_HANDED, HANDED_VELOCITY, HANDED_SHARE = 0.1, 0.5, 0.1, 0.2
-GOOD_MISFIT, OUTLIER_MISFIT = 1.5, 4.0  # mean squared residuals
-# The best fit must beat a different one by this much, in units of the robust scale.
+GOOD_CHI2, OUTLIER_CHI2 = 1.5, 4.0  # per degree of freedom
+# The best fit must beat a different one by this much, in units of the Cauchy scale.
 MARGIN = 10.0
-HOPELESS = 300.0  # times the misfit, for a rival that is not worth settling
+HOPELESS = 300.0  # times the best chi-square, for an alternative that is not worth optimising
 WILDEST = 8.0  # standard deviations of the velocity's prior
 RESCALE, MOST_RESCALES = 2.5, 5
 # The most uncertainty to start with: in radians, and in m/s plus a share of the speed.
@@ -38,7 +36,7 @@ class MovingStart:
 
         What an `earlier` try found is the first guess.
         """
-        masks = self.bundle.tracks[:, table.CAMERAS]
+        masks = self.bundle.tracks["cameras"]
         stereo = np.count_nonzero(masks & (masks - 1)) >= LEAST_TRACKS
         if len(self.bundle.tracks) < LEAST_TRACKS or not (stereo or np.ptp(self.bundle.times) > LEAST_MONO_WINDOW):
             return None
@@ -49,10 +47,10 @@ class MovingStart:
         return self._handed_over(best) if best and self._is_good(best, patience) else None
 
     def _first_fit(self, carried: Fit | None, patience: float) -> Fit:
-        """From what was found earlier, and from rest. While the former fits but is unsure, it needs no rival."""
+        """From what was found earlier, and from rest. If the former fits but is still uncertain, it is kept."""
         if carried:
             carried = self._settle(carried, patience)
-            if carried.typical_misfit() <= GOOD_MISFIT and not self._is_sure(carried, patience):
+            if carried.typical_chi2() <= GOOD_CHI2 and not self._is_sure(carried, patience):
                 return carried
         fresh = self._settle(self._flatten(np.zeros(len(self.bundle.sigmas)), SCENE_RHO, self.bundle.sigmas), patience)
         return self._ranked(carried, fresh)[0] if carried else fresh
@@ -70,17 +68,17 @@ class MovingStart:
         mirrored[VELOCITY] -= 2.0 * fit.velocity
         only_bias[GYRO_BIAS] = self.bundle.sigmas[GYRO_BIAS]
         rough = self._flatten(mirrored, fit.rho, only_bias)
-        if rough.typical_misfit() > HOPELESS * max(fit.typical_misfit(), 1.0):
+        if rough.typical_chi2() > HOPELESS * max(fit.typical_chi2(), 1.0):
             return fit
         return self._winner(fit, self._settle(rough, patience), patience)
 
     def _along_scales(self, best: Fit | None, factor: float, patience: float) -> Fit | None:
-        """Steady motion leaves a long, bent valley of scales, in which the descent stalls and only seems sure."""
+        """Steady motion leaves a long, bent valley of scales, in which the optimiser stalls and only seems certain."""
         for _ in range(MOST_RESCALES):
             if best is None or not self._is_good(best, patience):
                 return None
-            rival = self._settle(self._rescaled(best, factor, patience), patience)
-            before, best = best, self._winner(best, rival, patience)
+            alternative = self._settle(self._rescaled(best, factor, patience), patience)
+            before, best = best, self._winner(best, alternative, patience)
             if best is not None and abs(best.speed - before.speed) <= 0.2 * before.speed:
                 break
         return best
@@ -88,46 +86,46 @@ class MovingStart:
     def _rescaled(self, fit: Fit, factor: float, patience: float) -> Fit:
         free = self.bundle.sigmas > 0
         free[VELOCITY] = False  # Until the rest has followed, the quickest way down is back to the old scale.
-        return self.bundle.descend(self.bundle.rescaled(fit, factor), _depths_free(fit, patience), free, 2)
+        return self.bundle.optimise(self.bundle.rescaled(fit, factor), _depths_free(fit, patience), free, 2)
 
     def _ranked(self, one: Fit, other: Fit) -> tuple[Fit, Fit]:
         """The better fit, which becomes the likeliest, and the worse."""
-        scale = min(one.scale(), other.scale())
-        self.likeliest, rival = sorted([one, other], key=lambda fit: self.bundle.cost(fit, scale))
-        return self.likeliest, rival
+        scale = min(one.cauchy_scale(), other.cauchy_scale())
+        self.likeliest, alternative = sorted([one, other], key=lambda fit: self.bundle.cost(fit, scale))
+        return self.likeliest, alternative
 
     def _winner(self, one: Fit, other: Fit, patience: float) -> Fit | None:
         """The better fit, unless they differ and it is not clearly so."""
-        scale, (best, rival) = min(one.scale(), other.scale()), self._ranked(one, other)
-        margin = (self.bundle.cost(rival, scale) - self.bundle.cost(best, scale)) / scale
-        apart = np.linalg.norm(rival.velocity - best.velocity) / (0.05 + best.speed)
+        scale, (best, alternative) = min(one.cauchy_scale(), other.cauchy_scale()), self._ranked(one, other)
+        margin = (self.bundle.cost(alternative, scale) - self.bundle.cost(best, scale)) / scale
+        apart = np.linalg.norm(alternative.velocity - best.velocity) / (0.05 + best.speed)
         return None if apart > 0.5 and margin < MARGIN * (1.0 - patience) else best
 
     def _is_wild(self, fit: Fit) -> bool:
-        """Fast and far fits almost any images."""
+        """Whether its speed is absurd. A very fast rig in a very far scene fits almost any images."""
         return bool(np.linalg.norm(self.bundle.whitened(fit.error)[VELOCITY]) > WILDEST)
 
     def _is_good(self, fit: Fit, patience: float) -> bool:
         if self._is_wild(fit):
             return False
-        share = np.mean(fit.misfits[:, 0] < OUTLIER_MISFIT * fit.misfits[:, 1])
-        return fit.typical_misfit() <= GOOD_MISFIT + patience and bool(share >= 0.7) and self._is_sure(fit, patience)
+        share = np.mean(fit.chi2 < OUTLIER_CHI2 * fit.dof)
+        return fit.typical_chi2() <= GOOD_CHI2 + patience and bool(share >= 0.7) and self._is_sure(fit, patience)
 
     def _is_sure(self, fit: Fit, patience: float) -> bool:
-        variances = self.bundle.covariance(fit.information / max(fit.typical_misfit(), 1.0)).diagonal()
-        tilt, velocity = math.sqrt(variances[:2].sum()), math.sqrt(variances[at.E_V : at.E_V + 3].sum())
+        variances = self.bundle.covariance(fit.information / max(fit.typical_chi2(), 1.0)).diagonal()
+        tilt, velocity = math.sqrt(variances[:2].sum()), math.sqrt(variances[VELOCITY].sum())
         return max(tilt / SURE_TILT, velocity / (SURE_VELOCITY + SURE_SHARE * fit.speed)) < 1.0 + 3.0 * patience
 
     def _flatten(self, error: Array, rho: float, free: Array) -> Fit:
         """Fit with the scene taken to be at one distance, which makes the problem nearly linear."""
-        return self.bundle.descend(error, feature.Rules(rho, 0.3 * rho, fit_scale=100.0), free > 0, 5)
+        return self.bundle.optimise(error, FeatureOptions(rho, 0.3 * rho, cauchy_scale=100.0), free > 0, 5)
 
     def _settle(self, fit: Fit, patience: float) -> Fit:
-        """Free the depths, and tighten the robust scale as the fit improves."""
+        """Free the depths, and tighten the Cauchy scale as the fit improves."""
         for _ in range(3):
-            scale = fit.scale()
-            fit = self.bundle.descend(fit.error, _depths_free(fit, patience), self.bundle.sigmas > 0, 12)
-            if fit.scale() > 0.6 * scale:
+            scale = fit.cauchy_scale()
+            fit = self.bundle.optimise(fit.error, _depths_free(fit, patience), self.bundle.sigmas > 0, 12)
+            if fit.cauchy_scale() > 0.6 * scale:
                 break
         return fit
 
@@ -137,5 +135,5 @@ class MovingStart:
         return self.bundle.start(fit.error, self.bundle.covariance(share * fit.information))
 
 
-def _depths_free(fit: Fit, patience: float) -> feature.Rules:
-    return feature.Rules(SCENE_RHO, SCENE_RHO * (10.0 - 8.0 * patience), fit_scale=fit.scale())
+def _depths_free(fit: Fit, patience: float) -> FeatureOptions:
+    return FeatureOptions(SCENE_RHO, SCENE_RHO * (10.0 - 8.0 * patience), cauchy_scale=fit.cauchy_scale())

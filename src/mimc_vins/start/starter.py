@@ -1,10 +1,10 @@
-"""Decides when to try which start, until one succeeds."""
+"""Decides when to try static and when dynamic initialisation, until one succeeds."""
 
 import math
 
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import Frame, Inputs
-from mimc_vins.filter.standstill import SPAN
+from mimc_vins.filter.updates.zupt import SPAN
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 from mimc_vins.start.bundle import Bundle
@@ -15,7 +15,8 @@ SHORTEST_WINDOW, LONGEST_WINDOW = 0.5, 2.5  # s of motion to solve over
 FRAME_SPACING = 0.07  # s. Closer frames of one camera cost the fit much, and tell it little.
 SHORTEST_STEP = 0.02  # s from a given start to the next clone
 RETRY_SHARE, RETRY = 0.15, 0.29  # Tries in motion are this share of the window apart, and at most this many seconds.
-# Steady motion hides the scale. After the first time, in seconds, demands fall until the second.
+# Steady motion hides the scale, so a good fit may never come. Between these seconds from the first try, the demands
+# on a fit fall. How far they have fallen, from 0 to 1, is called the patience.
 PATIENT_FROM, PATIENT_UNTIL = 3.0, 6.0
 
 
@@ -40,7 +41,7 @@ class Starter:
     def refine(self, t: float, known: Start, cameras: list[int]) -> Start | None:
         """Improve a rough start by the images that follow it. If they cannot do so soon, it is returned as it is.
 
-        Left to the filter, an unknown bias or tilt feigns a velocity, against which a slow rig's scene looks far away.
+        In the filter, an unknown bias or tilt would look like a velocity, and a slow rig's scene then like a far one.
         """
         self._cameras, self.times = cameras, self.times or [known.t]
         if t > known.t + SHORTEST_STEP:

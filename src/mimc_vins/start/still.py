@@ -1,12 +1,13 @@
-"""A start at rest: gravity gives the tilt, and the mean rate the gyro's bias."""
+"""Static initialisation: gravity gives the tilt, and the mean rate the gyro's bias."""
 
 import numpy as np
 
 from mimc_vins.filter.estimator import Start
-from mimc_vins.filter.flow import coherent_motion
-from mimc_vins.filter.gauge import GAUGE_SIGMA
 from mimc_vins.filter.inputs import Frame
-from mimc_vins.filter.standstill import SPAN, STILL
+from mimc_vins.filter.state.blocks import Motion
+from mimc_vins.filter.state.gauge import GAUGE_SIGMA
+from mimc_vins.filter.updates.disparity import disparity
+from mimc_vins.filter.updates.zupt import SPAN, STILL
 from mimc_vins.geometry.small import Array
 from mimc_vins.settings import FilterSettings
 
@@ -24,13 +25,13 @@ def level(up: Array) -> Array:
 
 def looks_still(frames: list[list[Frame]], pixel_noise: float) -> bool:
     """Whether every camera that can tell shows rest. The middle image exposes a motion that came back."""
-    motions = [
-        coherent_motion(own[0], later, pixel_noise)
+    disparities = [
+        disparity(own[0], later, pixel_noise)
         for own in frames
         if own and own[-1].stamp - own[0].stamp > 0.7 * SPAN
         for later in (own[len(own) // 2], own[-1])
     ]
-    told = [motion.certain for motion in motions if motion is not None]
+    told = [one.significant for one in disparities if one is not None]
     return bool(told) and max(told) <= STILL
 
 
@@ -41,7 +42,7 @@ def start_at_rest(t: float, imu: int, readings: Array, settings: FilterSettings)
     if abs(excess) > 0.5 + 5.0 * settings.accel_bias_sigma or np.abs(rate).max() > 5.0 * settings.gyro_bias_sigma:
         return None
     R = level(force)
-    motion = np.concatenate([R.ravel(), np.zeros(6), rate, excess * R[2]])
+    motion = Motion(R, np.zeros(3), np.zeros(3), rate, excess * R[2])
     sigmas = np.repeat(
         [TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, GYRO_BIAS_SIGMA, settings.accel_bias_sigma], [2, 4, 3, 3, 3]
     )

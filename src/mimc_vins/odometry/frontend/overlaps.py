@@ -33,7 +33,10 @@ def _miss(camera: Camera, other: Camera, uv: Array, other_uv: Array) -> float:
 
 
 class Overlaps:
-    """Keeps `inputs.groups`. Overlapping cameras share ids, until those prove to have been numbered independently."""
+    """Keeps `inputs.groups`, the groups of cameras that share their ids.
+
+    Overlapping cameras begin in one group. They part if their equal ids prove to be different points.
+    """
 
     def __init__(self, rig: Rig, inputs: Inputs) -> None:
         self.cameras, self.inputs = rig.cameras, inputs

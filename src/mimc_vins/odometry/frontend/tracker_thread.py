@@ -53,7 +53,7 @@ class TrackerThread:
         self._decoder = ThreadPoolExecutor(1, f"mimc-{camera.name}-decoder")
         self._tracker: Tracker | None = None
         self._last: tuple[Pixels, Tracks] | None = None
-        self._unseen_turns: list[Array | None] = []
+        self._skipped_rotations: list[Array | None] = []
         self._first_failure = ""
 
     def submit(self, image: Image, hint: Hint) -> Future[Tracked]:
@@ -85,10 +85,10 @@ class TrackerThread:
             from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
 
             self._tracker = Tracker(self.camera, self.settings, self.index * IDS_PER_CAMERA)
-        turn = hint.R_now_before
-        for unseen in self._unseen_turns:  # Up to the last image, if that was not tracked.
-            turn = None if turn is None or unseen is None else turn @ unseen
-        self._unseen_turns = [turn]
+        rotation = hint.R_now_before
+        for skipped in self._skipped_rotations:  # Up to the last image, if that was not tracked.
+            rotation = None if rotation is None or skipped is None else rotation @ skipped
+        self._skipped_rotations = [rotation]
         try:
             pixels = np.asarray(image.pixels() if callable(image.pixels) else image.pixels)
         except InputError as error:
@@ -98,9 +98,9 @@ class TrackerThread:
             # Exactly the same tracks show that the camera has frozen. The tracker's would differ by rounding.
             return Tracked(Tracks(image.sensor, image.t_ns, self._last[1].ids, self._last[1].uv))
         share = self.share
-        tracks = self._tracker.track(image.t_ns, pixels, turn, _overlaps(hint.partners), share)
+        tracks = self._tracker.track(image.t_ns, pixels, rotation, _overlaps(hint.partners), share)
         self.shed_features += self.settings.features - self._tracker.most(share)
-        self._last, self._unseen_turns = (pixels, tracks), []
+        self._last, self._skipped_rotations = (pixels, tracks), []
         return Tracked(tracks, self._tracker.view() if self.shows_views else None)
 
 

@@ -1,50 +1,48 @@
-"""Decides which frames each step may use."""
+"""Detects a camera that is silent, frozen, blind or knocked, isolates it, and readmits it."""
 
 import math
 from collections import deque
 
 import numpy as np
 
-from mimc_vins.filter import feature
-from mimc_vins.filter import layout as at
+from mimc_vins.filter.camera_refit import Refit, refit_camera
 from mimc_vins.filter.estimator import Estimator
-from mimc_vins.filter.frame_poses import middle_time
 from mimc_vins.filter.inputs import Frame
-from mimc_vins.filter.refit import Refit, refit_camera
-from mimc_vins.filter.visual import TOLERANCE
+from mimc_vins.filter.state.blocks import EXTRINSICS
+from mimc_vins.filter.updates.visual import TOLERANCE
 from mimc_vins.geometry.small import Integers
 from mimc_vins.jit import kernel
 from mimc_vins.odometry.health.imus import LATE
-from mimc_vins.odometry.health.sensor_status import Ledger
-from mimc_vins.odometry.timing.feeds import Pace
+from mimc_vins.odometry.health.sensor_status import SensorStatus
+from mimc_vins.odometry.timing.camera_feed import SilenceTimeout
 
 LEAST_FEATURES, LONGEST_EMPTY = 6, 1.5  # that go on from one frame to the next, and s without them
 LONGEST_FROZEN = 0.3  # s
 # Repeated frames are believed only while the rig is this slow, in rad/s and m/s.
 STILL_RATE, STILL_SPEED = 0.05, 0.05
-# Each rejected track adds 1 to a camera's suspicion, and each accepted one takes this much off. So it grows while
+# Each rejected track adds 1 to a camera's failure score, and each accepted one takes this much off. So it grows while
 # more than a third fail.
 RELIEF = 0.5
-MOST_SUSPICION, SUSPICION_SHARE = 5.0, 0.2  # the larger of this and this share of a frame's features is too much
-# Seconds of failing before a camera is set aside. With no other to vouch against it, the fault may be the IMU's.
+MOST_SCORE, SCORE_SHARE = 5.0, 0.2  # the larger of this and this share of a frame's features is too much
+# Seconds of failing before a camera is isolated. If no other agrees with the estimate, the fault may be the IMU's.
 LEAST_SPELL, LONE_SPELL = 0.15, 2.5
 LEAST_KNOCK = 0.015  # radians or seconds
-# Squared Mahalanobis distances of a fit's seven values. Tracks that slip together can mimic a small knock, so a camera
-# that nothing else contradicts needs the second.
+# Chi-squares of the seven refitted extrinsics: under the first, two fits agree. Tracks that slip together can mimic a
+# small knock, so a camera that nothing else contradicts counts as knocked only over the second.
 SAME_FIT, PLAIN_KNOCK = 25.0, 150.0
 
 
 class CameraHealth:
-    """One camera's record."""
+    """One camera's health. It decides which of the camera's frames each step may use."""
 
-    def __init__(self, index: int, name: str, ledger: Ledger) -> None:
-        self.index, self.name, self.ledger = index, name, ledger
-        self.suspicion = 0.0
-        self.suspect_since = math.inf
+    def __init__(self, index: int, name: str, status: SensorStatus) -> None:
+        self.index, self.name, self.status = index, name, status
+        self.failure_score = 0.0
+        self.failing_since = math.inf
         self.is_trusted = True
         self.seeing = False
         """Whether its latest frames were fresh and had features."""
-        self._pace = Pace()
+        self._silence = SilenceTimeout()
         self._last: Frame | None = None
         self._heard = self._rich = self._fresh = -math.inf
         self._recent: deque[Frame] = deque()
@@ -55,41 +53,40 @@ class CameraHealth:
         """A new estimator has started at t."""
         self.clear()
         self.is_trusted = True
-        self._heard = self._rich = self._fresh = max(t, LATE - self._pace.timeout)
+        self._heard = self._rich = self._fresh = max(t, LATE - self._silence.timeout)
 
     def screen(self, estimator: Estimator, frames: list[Frame], t: float, tail: bool) -> list[Frame]:
         """Those of this camera's new frames that the filter may have."""
         fresh = [frame for frame in frames if self._is_fresh(estimator, frame, t)]
-        self.seeing = t - self._rich < self._pace.timeout and t - self._fresh < self._pace.timeout
-        if t - self._heard > self._pace.timeout:
+        self.seeing = t - self._rich < self._silence.timeout and t - self._fresh < self._silence.timeout
+        if t - self._heard > self._silence.timeout:
             if not tail:
-                self.ledger.take_out(self.name, "silent", f"It sent nothing for {self._pace.timeout:.1f} s.")
+                self.status.take_out(self.name, "silent", f"It sent nothing for {self._silence.timeout:.1f} s.")
         elif frames and t - self._fresh > LONGEST_FROZEN and len(frames[-1].ids):
-            self.ledger.take_out(self.name, "faulty", "Its image is frozen while the rig moves.")
+            self.status.take_out(self.name, "faulty", "Its image is frozen while the rig moves.")
         elif frames and t - self._rich > LONGEST_EMPTY:
-            self.ledger.take_out(self.name, "faulty", "It sees no features: it is dark, covered or facing a blank.")
+            self.status.take_out(self.name, "faulty", "It sees no features: it is dark, covered or facing a blank.")
         elif self._rich == t and self.is_trusted:
-            self.ledger.take_back(self.name)
+            self.status.take_back(self.name)
         self._recent.extend(fresh)
-        begin = estimator.state.times[0] - middle_time(estimator.state.cameras[self.index], 0.0)
+        begin = estimator.state.times[0] - estimator.state.middle_row_time(self.index, 0.0)
         while self._recent and self._recent[0].stamp < begin - TOLERANCE:
             self._recent.popleft()
         return fresh if self.is_trusted else []
 
     def weigh(self, estimator: Estimator, t: float) -> None:
         """Take in how this camera's tracks fared at the gate."""
-        counts = estimator.visual.outcomes[self.index].tolist()
-        accepted = counts[feature.USED] + counts[feature.PROMOTED]
-        self.suspicion = max(0.0, self.suspicion + counts[feature.REJECTED] - RELIEF * accepted)
-        self.suspect_since = min(self.suspect_since, t) if self.suspicion else math.inf
+        accepted, rejected = estimator.visual.accepted(self.index), estimator.visual.rejected(self.index)
+        self.failure_score = max(0.0, self.failure_score + rejected - RELIEF * accepted)
+        self.failing_since = min(self.failing_since, t) if self.failure_score else math.inf
 
     def is_failing(self, t: float, spell: float = 0.0) -> bool:
         """Whether too many of its tracks have been failing, for at least so many seconds."""
-        limit = max(MOST_SUSPICION, SUSPICION_SHARE * len(self._last.ids)) if self._last else MOST_SUSPICION
-        return self.suspicion > limit and t - self.suspect_since >= spell
+        limit = max(MOST_SCORE, SCORE_SHARE * len(self._last.ids)) if self._last else MOST_SCORE
+        return self.failure_score > limit and t - self.failing_since >= spell
 
-    def judge(self, estimator: Estimator, t: float, vouched_against: bool) -> set[int]:
-        """Set the camera aside, or bring it back. `vouched_against` says that another agrees with the estimate.
+    def judge(self, estimator: Estimator, t: float, another_agrees: bool) -> set[int]:
+        """Isolate the camera, or readmit it. `another_agrees` is whether another camera agrees with the estimate.
 
         Returns the cameras that this clears: a shared track that fails counts against all that saw it.
         """
@@ -97,57 +94,56 @@ class CameraHealth:
         window = estimator.state.times[-1] - estimator.state.times[0]
         if not self.is_trusted:
             before = self._last_fit
-            if (fit := self._fit(estimator, t)) and (not vouched_against or (before and _agree(fit, before))):
-                self._take_back(estimator, fit)
-        elif self.is_failing(t, LEAST_SPELL if vouched_against else LONE_SPELL):
-            cleared = self._set_aside(estimator)
+            if (fit := self._fit(estimator, t)) and (not another_agrees or (before and _agree(fit, before))):
+                self._readmit(estimator, fit)
+        elif self.is_failing(t, LEAST_SPELL if another_agrees else LONE_SPELL):
+            cleared = self._isolate(estimator)
             self._next_fit = t + window
         elif self.is_failing(t, window) and (fit := self._fit(estimator, t)) and _has_moved(fit, PLAIN_KNOCK):
-            cleared = self._set_aside(estimator)
-            self._take_back(estimator, fit)
+            cleared = self._isolate(estimator)
+            self._readmit(estimator, fit)
         return cleared
 
     def clear(self) -> None:
-        self.suspicion, self.suspect_since = 0.0, math.inf
+        self.failure_score, self.failing_since = 0.0, math.inf
 
     def _fit(self, estimator: Estimator, t: float) -> Refit | None:
-        """A fit to each window's frames, once."""
+        """Refit the extrinsics, at most once for each length of the window."""
         if t < self._next_fit:
             return None
         self._next_fit = t + estimator.state.times[-1] - estimator.state.times[0]
-        begin = estimator.state.times[0] - middle_time(estimator.state.cameras[self.index], 0.0)
+        begin = estimator.state.times[0] - estimator.state.middle_row_time(self.index, 0.0)
         self._last_fit = refit_camera(estimator, self.index, [one for one in self._recent if one.stamp >= begin])
         return self._last_fit
 
-    def _set_aside(self, estimator: Estimator) -> set[int]:
-        estimator.visual.forget(estimator.state, self.index)
+    def _isolate(self, estimator: Estimator) -> set[int]:
+        estimator.discard_camera(self.index)
         self.clear()
         self.is_trusted, self._last_fit = False, None
-        self.ledger.take_out(self.name, "faulty", "Its tracks contradict the motion: it has moved, or its scene does.")
-        return estimator.visual.observations.sharing_with(self.index)
+        self.status.take_out(self.name, "faulty", "Its tracks contradict the motion: it has moved, or its scene does.")
+        return estimator.visual.database.sharing_with(self.index)
 
-    def _take_back(self, estimator: Estimator, fit: Refit) -> None:
-        """What the fit leaves open is added to the calibration's covariance, so that the filter finishes the job."""
-        state, moved = estimator.state, _has_moved(fit)
-        if moved:
-            state.cameras[self.index, : at.CAMERA_READOUT] = fit.row[: at.CAMERA_READOUT]
-        doubt = fit.covariance + (0.0 if moved else np.outer(fit.change, fit.change))
-        state.covariance.block(state.covariance.camera(self.index), len(fit.change))[:] += 2.0 * (doubt + doubt.T)
+    def _readmit(self, estimator: Estimator, fit: Refit) -> None:
+        """The fit's uncertainty is added to the extrinsics' covariance, so that the filter finishes the job."""
+        moved = _has_moved(fit)
+        mean = fit.extrinsics if moved else estimator.state.cameras[self.index].extrinsics
+        uncertainty = fit.covariance + (0.0 if moved else np.outer(fit.change, fit.change))
+        estimator.reset_camera_extrinsics(self.index, mean, 2.0 * (uncertainty + uncertainty.T))
         self.is_trusted = True
-        self.ledger.take_back(
-            self.name, "Its tracks fit again, with a new mounting." if moved else "Its tracks fit again."
+        self.status.take_back(
+            self.name, "Its tracks fit again, with new extrinsics." if moved else "Its tracks fit again."
         )
 
     def _is_fresh(self, estimator: Estimator, frame: Frame, t: float) -> bool:
         last, self._last = self._last, frame
-        if t - self._heard > self._pace.timeout:
+        if t - self._heard > self._silence.timeout:
             self._fresh = t
-            self._rich = max(self._rich, t - LONGEST_EMPTY + self._pace.timeout)
+            self._rich = max(self._rich, t - LONGEST_EMPTY + self._silence.timeout)
         self._heard = t
-        self._pace.add(frame.stamp)
+        self._silence.add(frame.stamp)
         if last and len(frame.ids) and frame.uv.shape == last.uv.shape and frame.uv.tobytes() == last.uv.tobytes():
             imu = estimator.state.imus[estimator.active[0]]
-            rate, speed = math.hypot(*imu[at.IMU_RATE :][:3]), math.hypot(*imu[at.IMU_V :][:3])
+            rate, speed = math.hypot(*imu.rate), math.hypot(*imu.v)
             if rate > STILL_RATE or speed > STILL_SPEED + 3.0 * estimator.velocity_sigma():
                 return False
         self._fresh = t
@@ -170,9 +166,9 @@ def _go_on(ids: Integers, earlier_ids: Integers) -> bool:
 
 
 def _agree(fit: Refit, other: Refit) -> bool:
-    return fit.distance(other.change, other.covariance) < SAME_FIT
+    return fit.chi2(other.change, other.covariance) < SAME_FIT
 
 
-def _has_moved(fit: Refit, least_distance: float = SAME_FIT) -> bool:
-    size = max(math.hypot(*fit.change[: at.E_P]), abs(fit.change[at.E_CAMERA_OFFSET]))
-    return bool(size > LEAST_KNOCK) and fit.distance(np.zeros(len(fit.change))) > least_distance
+def _has_moved(fit: Refit, least_chi2: float = SAME_FIT) -> bool:
+    size = max(math.hypot(*fit.change[: EXTRINSICS.p]), abs(fit.change[EXTRINSICS.time_offset]))
+    return bool(size > LEAST_KNOCK) and fit.chi2(np.zeros(len(fit.change))) > least_chi2

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.filter import layout as at
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import ImuHistory
+from mimc_vins.filter.models.propagation import rotation_between
 from mimc_vins.filter.prediction import Pose
-from mimc_vins.filter.propagation import turn_between
+from mimc_vins.filter.state.blocks import MOTION, Camera, Imu
 from mimc_vins.geometry.se3 import nearest_yaw
 from mimc_vins.geometry.small import Array
+from mimc_vins.records import Table
 
 # While lost, the rig is taken to move at least this fast, in m/s, and to turn this fast without a gyro, in rad/s.
 LEAST_SPEED, UNSEEN_RATE, GYRO_DRIFT = 0.5, 0.5, 0.01
@@ -19,28 +20,32 @@ FARTHEST = 1000.0  # m
 
 
 class Checkpoint(NamedTuple):
-    """A pose that was trusted, with the IMUs' and cameras' rows of that time."""
+    """A pose that was trusted, with the state's IMUs and cameras at that time."""
 
     t: float
     pose: Pose
-    imus: Array
-    cameras: Array
+    imus: Table[Imu]
+    cameras: Table[Camera]
 
 
-class Seam(NamedTuple):
-    """The doubt in the yaw and position that tie a start to the world. In the filter, it would swamp all else."""
+class GaugeUncertainty(NamedTuple):
+    """The uncertainty of the yaw and position that tie a new start to the world, about the point p.
+
+    It is added to the published covariance only. In the filter, it would swamp all else.
+    """
 
     p: Array
     yaw_variance: float
     position_covariance: Array
 
     @classmethod
-    def at(cls, pose: Pose, turn_sigma: float = 0.0, distance: float = 0.0) -> "Seam":
+    def at(cls, pose: Pose, turn_sigma: float = 0.0, distance: float = 0.0) -> "GaugeUncertainty":
         """At a pose, from which the rig may have turned and moved unseen."""
         yaw_variance = pose.R[2] @ pose.covariance[:3, :3] @ pose.R[2] + turn_sigma**2
         return cls(pose.p, yaw_variance, pose.covariance[3:, 3:] + distance**2 * np.eye(3))
 
     def added_to(self, pose: Pose) -> Pose:
+        # A yaw ψ about p gives θ_body = R^T z ψ and δp = ψ z x (position - p).
         x, y, _ = pose.p - self.p
         by_yaw = np.array([*pose.R[2], -y, x, 0.0])
         covariance = pose.covariance + self.yaw_variance * np.outer(by_yaw, by_yaw)
@@ -60,12 +65,11 @@ class Recovery:
         """Advance to the body time t with one of the IMUs, if it has the samples."""
         R, rate = self._rotations[self._t], UNSEEN_RATE
         for index in imus:
-            row, history = self.checkpoint.imus[index], self.histories[index]
-            span = self._t - row[at.IMU_OFFSET], t - row[at.IMU_OFFSET]
+            imu, history = self.checkpoint.imus[index], self.histories[index]
+            span = self._t - imu.extrinsics.time_offset, t - imu.extrinsics.time_offset
             if history.covers(*span):
-                mounting = row[at.IMU_MOUNT_R : at.IMU_MOUNT_P].reshape(3, 3)
-                turn = turn_between(history, *span, row[at.IMU_GYRO_BIAS : at.IMU_ACCEL_BIAS])
-                R, rate = R @ mounting @ turn @ mounting.T, GYRO_DRIFT
+                turn = rotation_between(history, *span, imu.biases.gyro)
+                R, rate = R @ imu.extrinsics.R @ turn @ imu.extrinsics.R.T, GYRO_DRIFT
                 break
         self._turn_sigma = min(self._turn_sigma + rate * (t - self._t), 0.5 * math.pi)
         self._t, self._rotations[t] = t, R
@@ -75,18 +79,17 @@ class Recovery:
         sigmas = np.repeat([self._turn_sigma, self._distance(t)], 3)
         return Pose(R, good.p, np.zeros(3), good.covariance + np.diag(sigmas**2))
 
-    def continued(self, start: Start) -> tuple[Start, Seam]:
-        """The start, turned and moved into the old world, and the doubt that this leaves."""
-        good, row = self.checkpoint.pose, self.checkpoint.imus[start.imu]
+    def continued(self, start: Start) -> tuple[Start, GaugeUncertainty]:
+        """The start, turned and moved into the old world, and the uncertainty that this leaves."""
+        good, extrinsics = self.checkpoint.pose, self.checkpoint.imus[start.imu].extrinsics
         R_body = self._rotations[min(self._rotations, key=lambda t: abs(t - start.t))]
-        R_new = start.motion[: at.P].reshape(3, 3)
-        turn = nearest_yaw(R_body @ row[at.IMU_MOUNT_R : at.IMU_MOUNT_P].reshape(3, 3) @ R_new.T)
-        p, v = good.p + R_body @ row[at.IMU_MOUNT_P : at.IMU_OFFSET], turn @ start.motion[at.IMU_V : at.IMU_V + 3]
-        motion = np.concatenate([(turn @ R_new).ravel(), p, v, start.motion[at.IMU_GYRO_BIAS :]])
-        J = np.eye(len(start.covariance))
-        J[: at.E_GYRO_BIAS, : at.E_GYRO_BIAS] = np.kron(np.eye(3), turn)
-        seam = Seam.at(good, self._turn_sigma, self._distance(start.t))
-        return start._replace(motion=motion, covariance=J @ start.covariance @ J.T), seam
+        turn = nearest_yaw(R_body @ extrinsics.R @ start.motion.R.T)
+        p = good.p + R_body @ extrinsics.p
+        motion = start.motion._replace(R=turn @ start.motion.R, p=p, v=turn @ start.motion.v)
+        J = np.eye(len(start.covariance))  # The errors of R, p and v turn with the world.
+        J[: MOTION.gyro_bias, : MOTION.gyro_bias] = np.kron(np.eye(3), turn)
+        uncertainty = GaugeUncertainty.at(good, self._turn_sigma, self._distance(start.t))
+        return start._replace(motion=motion, covariance=J @ start.covariance @ J.T), uncertainty
 
     def _distance(self, t: float) -> float:
         return min(max(LEAST_SPEED, math.hypot(*self.checkpoint.pose.v)) * abs(t - self.checkpoint.t), FARTHEST)

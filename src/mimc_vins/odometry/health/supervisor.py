@@ -1,19 +1,18 @@
-"""Steps a running estimator with the sensors that deserve it, and notices when it is lost."""
+"""Steps a running estimator with the sensors that are healthy, and notices when it is lost."""
 
 import math
 
 from mimc_vins.filter.estimator import Estimator, Start
-from mimc_vins.filter.frame_poses import middle_time
 from mimc_vins.filter.inputs import Frame
-from mimc_vins.filter.visual import TOLERANCE
+from mimc_vins.filter.updates.visual import TOLERANCE
 from mimc_vins.odometry.health.cameras import LONE_SPELL, CameraHealth
 from mimc_vins.odometry.health.imus import ImuHealth
-from mimc_vins.odometry.health.sensor_status import Ledger
+from mimc_vins.odometry.health.sensor_status import SensorStatus
 from mimc_vins.odometry.timing.sequencer import Sequencer
 
-# When two IMUs disagree, the filter goes on twice, once without each. The images decide once they fit one copy better
-# by this much chi-square, or at the latest after so many seconds.
-DECISIVE, LONGEST_TRIAL = 40.0, 3.0
+# When two IMUs disagree, the filter splits into two hypotheses, each without one of them. The images decide once they
+# fit one hypothesis better by this much chi-square, or at the latest after so many seconds.
+DECISIVE, LONGEST_SPLIT = 40.0, 3.0
 LONGEST_DISTRUST = 2.5  # s for which every camera that sees may contradict the estimate
 LARGEST_VELOCITY_SIGMA, LONGEST_UNSURE = 3.0, 2.0  # m/s, and s for which it may be exceeded with a camera that sees
 
@@ -21,33 +20,33 @@ LARGEST_VELOCITY_SIGMA, LONGEST_UNSURE = 3.0, 2.0  # m/s, and s for which it may
 class Supervisor:
     def __init__(self, estimator: Estimator, sequencer: Sequencer) -> None:
         self.estimator = estimator
-        """The one that is published."""
-        self.rival: Estimator | None = None
-        self.ledger = Ledger()
+        """The hypothesis that is published."""
+        self.second: Estimator | None = None
+        """The second hypothesis, while it is open which of two IMUs is faulty."""
+        self.status = SensorStatus()
         self.sequencer = sequencer
-        self.imus = ImuHealth(sequencer.imus, self.ledger)
-        self.cameras = [CameraHealth(feed.index, feed.name, self.ledger) for feed in sequencer.cameras]
+        self.imus = ImuHealth(sequencer.imus, self.status)
+        self.cameras = [CameraHealth(feed.index, feed.name, self.status) for feed in sequencer.cameras]
         self.frames: list[Frame] = []
         """What the cameras sent for the last step."""
-        self._trial_since = self._sure_until = self._trusted_until = 0.0
+        self._split_at = self._sure_until = self._trusted_until = 0.0
         self._base = 0
         self._absent_until = [-math.inf] * len(self.cameras)
 
     @property
-    def copies(self) -> list[Estimator]:
-        """The estimator, and its rival if it has one."""
-        return [self.estimator, *filter(None, [self.rival])]
+    def hypotheses(self) -> list[Estimator]:
+        return [self.estimator, *filter(None, [self.second])]
 
     @property
     def is_whole(self) -> bool:
         """Whether every sensor is in use."""
-        return not self.ledger.out and self.rival is None
+        return not self.status.out and self.second is None
 
     @property
-    def is_doubted(self) -> bool:
+    def is_contradicted(self) -> bool:
         """Whether the cameras that see have all begun to contradict the estimate."""
         seeing = [camera for camera in self.cameras if camera.seeing]
-        return bool(seeing) and all(camera.suspicion or not camera.is_trusted for camera in seeing)
+        return bool(seeing) and all(camera.failure_score or not camera.is_trusted for camera in seeing)
 
     def running(self, t: float) -> list[int]:
         return self.imus.running(self.estimator, t, self.sequencer.absent)
@@ -60,16 +59,20 @@ class Supervisor:
             camera.begin(start.t)
         frames = [frame for own in self._take_frames(start.t, start.t) for frame in own]
         self.estimator.start(start, self._in_order(frames), running)
-        self.rival, self._base = None, start.imu
+        self.second, self._base = None, start.imu
         self._sure_until = self._trusted_until = start.t
 
     def step(self, t: float) -> str | None:
         """Advance to the body time t. Returns why the estimate is lost, if it is."""
-        running, tail, copies = self.running(t), self.sequencer.is_tail(t), self.copies
-        active = list(dict.fromkeys(imu for copy in copies for imu in copy.active))
-        imus = [imu for imu in active if imu in running] if tail else self.imus.survivors(copies[0], active, running, t)
-        if self.rival and not all(set(copy.active) & set(imus) for copy in copies):
-            self._adopt(next((copy for copy in copies if set(copy.active) & set(imus)), self.estimator))
+        running, tail, hypotheses = self.running(t), self.sequencer.is_tail(t), self.hypotheses
+        active = list(dict.fromkeys(imu for one in hypotheses for imu in one.active))
+        imus = (
+            [imu for imu in active if imu in running]
+            if tail
+            else self.imus.survivors(hypotheses[0], active, running, t)
+        )
+        if self.second and not all(set(one.active) & set(imus) for one in hypotheses):
+            self._adopt(next((one for one in hypotheses if set(one.active) & set(imus)), self.estimator))
         if not imus:
             return "No IMU is running."
 
@@ -78,48 +81,48 @@ class Supervisor:
             frames += camera.screen(self.estimator, own, t, tail)
             self.frames += own
         frames = self._in_order(frames)
-        if self.rival:
-            self._try_both(t, frames, *([imu for imu in copy.active if imu in imus] for copy in copies))
+        if self.second:
+            self._step_both(t, frames, *([imu for imu in one.active if imu in imus] for one in hypotheses))
         else:
             self._step_one(t, frames, imus, running)
-        if self.rival is None:
+        if self.second is None:
             self._note_base()
         return self._judge(t) if self.estimator.sound else "Its covariance broke."
 
     def _step_one(self, t: float, frames: list[Frame], imus: list[int], running: list[int]) -> None:
         suspects = self.imus.suspects(self.estimator, imus, t)
         if len(suspects) == 2:
-            self.rival, self._trial_since = self.estimator.fork(), t
-            self._try_both(t, frames, *([imu for imu in imus if imu != suspect] for suspect in reversed(suspects)))
+            self.second, self._split_at = self.estimator.fork(), t
+            self._step_both(t, frames, *([imu for imu in imus if imu != suspect] for suspect in reversed(suspects)))
         elif suspects:
-            self.imus.convict(suspects[0], t, "It disagrees with the other IMUs.")
+            self.imus.isolate(suspects[0], t, "It disagrees with the other IMUs.")
             self.estimator.step(t, frames, [imu for imu in imus if imu != suspects[0]])
         else:
             whole = imus == self.estimator.active
             self.estimator.step(t, frames, imus + (self.imus.returning(self.estimator, running, t) if whole else []))
 
-    def _try_both(self, t: float, frames: list[Frame], imus: list[int], rivals_imus: list[int]) -> None:
-        assert self.rival is not None
+    def _step_both(self, t: float, frames: list[Frame], imus: list[int], second_imus: list[int]) -> None:
+        assert self.second is not None
         self.estimator.step(t, frames, imus)
-        self.rival.step(t, frames, rivals_imus)
-        if self.rival.misfit < self.estimator.misfit:
-            self.estimator, self.rival = self.rival, self.estimator
-        if self.rival.misfit - self.estimator.misfit > DECISIVE or t - self._trial_since > LONGEST_TRIAL:
-            for imu in set(self.rival.active).difference(self.estimator.active):
-                self.imus.convict(imu, t, "It disagrees with another IMU, and the cameras side with that one.")
+        self.second.step(t, frames, second_imus)
+        if self.second.excess_chi2 < self.estimator.excess_chi2:
+            self.estimator, self.second = self.second, self.estimator
+        if self.second.excess_chi2 - self.estimator.excess_chi2 > DECISIVE or t - self._split_at > LONGEST_SPLIT:
+            for imu in set(self.second.active).difference(self.estimator.active):
+                self.imus.isolate(imu, t, "It disagrees with another IMU, and the cameras side with that one.")
             self._adopt(self.estimator)
 
     def _adopt(self, estimator: Estimator) -> None:
-        self.estimator, self.rival = estimator, None
+        self.estimator, self.second = estimator, None
 
     def _note_base(self) -> None:
         base, names = self.estimator.active[0], [feed.name for feed in self.sequencer.imus]
         if base != self._base:
-            self.ledger.tell(names[base], "base_changed", f"It takes over from {names[self._base]}.")
+            self.status.report(names[base], "base_changed", f"It takes over from {names[self._base]}.")
             self._base = base
 
     def _judge(self, t: float) -> str | None:
-        """Set aside the cameras that contradict the rest. If all do, it is the estimate that is wrong."""
+        """Isolate the cameras that contradict the rest. If all do, it is the estimate that is wrong."""
         for camera in self.cameras:
             camera.weigh(self.estimator, t)
         seeing = [camera for camera in self.cameras if camera.seeing]
@@ -127,14 +130,14 @@ class Supervisor:
             self._sure_until = t
         if t - self._sure_until > LONGEST_UNSURE:
             return "The cameras cannot make its velocity certain again."
-        if self.rival:
+        if self.second:
             return None
         trusted = [camera for camera in seeing if camera.is_trusted]
         if len(trusted) > 1 and all(camera.is_failing(t, LONE_SPELL) for camera in trusted):
             return "Every camera contradicts it."
-        vouching = [camera for camera in trusted if not camera.is_failing(t)]
+        agreeing = [camera for camera in trusted if not camera.is_failing(t)]
         for camera in self.cameras:
-            for cleared in camera.judge(self.estimator, t, any(other is not camera for other in vouching)):
+            for cleared in camera.judge(self.estimator, t, any(other is not camera for other in agreeing)):
                 self.cameras[cleared].clear()
         if not seeing or any(camera.is_trusted for camera in seeing):
             self._trusted_until = t
@@ -143,11 +146,11 @@ class Supervisor:
     def _take_frames(self, begin: float, end: float) -> list[list[Frame]]:
         """Each camera's waiting frames between two body times. Newer ones wait for the next clone."""
         taken: list[list[Frame]] = []
-        for row, feed in zip(self.estimator.state.cameras, self.sequencer.cameras, strict=True):
+        for shift, feed in zip(self.estimator.state.camera_shifts, self.sequencer.cameras, strict=True):
             taken.append([])
-            if feed.name in self.sequencer.absent:  # What has come of it so far is a matter of luck.
+            if feed.name in self.sequencer.absent:  # Which of its frames have arrived depends on the delivery.
                 self._absent_until[feed.index] = end + TOLERANCE
-            shift, oldest = middle_time(row, 0.0), max(begin - TOLERANCE, self._absent_until[feed.index])
+            oldest = max(begin - TOLERANCE, self._absent_until[feed.index])
             while feed.frames and feed.frames[0].stamp + shift <= end + TOLERANCE:
                 frame = feed.frames.popleft()
                 if frame.stamp + shift > oldest:
@@ -155,5 +158,4 @@ class Supervisor:
         return taken
 
     def _in_order(self, frames: list[Frame]) -> list[Frame]:
-        cameras = self.estimator.state.cameras
-        return sorted(frames, key=lambda frame: middle_time(cameras[frame.camera], frame.stamp))
+        return sorted(frames, key=lambda frame: self.estimator.state.middle_row_time(frame.camera, frame.stamp))

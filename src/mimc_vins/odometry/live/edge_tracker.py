@@ -9,7 +9,7 @@ import numpy as np
 from mimc_vins.filter.inputs import LONGEST_GAP
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Tracks
-from mimc_vins.odometry.frontend.gyro_rotation import mounting, turn
+from mimc_vins.odometry.frontend.gyro_rotation import R_cam_imu, rotation
 from mimc_vins.odometry.frontend.tracker_thread import Hint, Tracked, TrackerThread
 from mimc_vins.odometry.live.recent_samples import RecentSamples
 from mimc_vins.odometry.timing.hints import LONGEST_SEEDED
@@ -72,17 +72,17 @@ class EdgeTracker:
             self.warnings[f"{image.sensor}: frames shed for lack of time"] += 1
             return
         t_ns = image.t_ns + self._shift_ns
-        self._tracking.append(self._thread.submit(image, Hint(self._turn(t_ns), [])))
+        self._tracking.append(self._thread.submit(image, Hint(self._rotation(t_ns), [])))
         self._last_ns = t_ns
 
-    def _turn(self, t_ns: int) -> Array | None:
+    def _rotation(self, t_ns: int) -> Array | None:
         """What takes directions in the camera at the last image to the camera at a body time."""
         if self._last_ns is None or not 0 < t_ns - self._last_ns <= LONGEST_SEEDED * 1e9:
             return None
         for imu, samples in self._imus.values():
             begin, end = ((ns - samples.first_ns) * 1e-9 - imu.time_offset_s for ns in (self._last_ns, t_ns))
-            R_cam_imu = mounting(self.camera, imu)
-            if (R := turn(samples.history, begin, R_cam_imu, end, R_cam_imu)) is not None:
+            R_cam = R_cam_imu(self.camera, imu)
+            if (R := rotation(samples.history, begin, R_cam, end, R_cam)) is not None:
                 return R
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mimc_vins.measurements import Image, ImuSamples, Measurement
 from mimc_vins.odometry.live.shedding import Shedder
-from mimc_vins.odometry.timing.feeds import shed_pixels
+from mimc_vins.odometry.timing.camera_feed import shed_pixels
 
 MOST_FRAMES = 64  # of one camera. Further ones are shed.
 MOST_MEASUREMENTS = 50_000  # Beyond them, `put` waits.

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 from mimc_vins.measurements import Estimate, Event, ImuSamples, InertialState, LiveState, Measurement
-from mimc_vins.odometry.live.imu_rate_state import Forecaster
+from mimc_vins.odometry.live.imu_rate_state import ImuRateState
 from mimc_vins.odometry.live.inbox import Inbox
 from mimc_vins.odometry.live.warm_up import warm_up
 from mimc_vins.odometry.odometry import Odometry
@@ -20,14 +20,14 @@ class LiveOdometry(Odometry):
     """An `Odometry` that works in a thread of its own, sheds what it has no time for, and has a state at IMU rate.
 
     Feed it measurements as they happen. Unless it sheds, its estimates are exactly those of `Odometry`. Making one
-    takes a second or, the first time ever, a minute: it readies its kernels so that no measurement waits for them.
+    takes a second, or up to a minute the first time ever: it loads its kernels, so that no measurement waits for them.
     """
 
     def __init__(self, rig: Rig, settings: Settings | None = None, start: InertialState | None = None) -> None:
         super().__init__(rig, settings, start)
         warm_up(rig, self.settings)
         self._inbox = Inbox([camera.name for camera in rig.cameras])
-        self._forecaster = Forecaster(rig, self.settings.filter.gravity)
+        self._imu_rate_state = ImuRateState(rig, self.settings.filter.gravity)
         self._busy, self._handing = threading.RLock(), threading.Lock()
         self._outputs: list[Estimate | Event] = []
         self._failure: Exception | None = None
@@ -40,7 +40,7 @@ class LiveOdometry(Odometry):
             raise self._failure
         self._sequencer.check(measurement)
         if isinstance(measurement, ImuSamples):
-            self._forecaster.add(measurement)
+            self._imu_rate_state.add(measurement)
         self._inbox.put(measurement)
         return self._ready()
 
@@ -60,7 +60,7 @@ class LiveOdometry(Odometry):
     @property
     def state(self) -> LiveState | None:
         """The state at the newest IMU sample fed. None before the start and while lost."""
-        return self._forecaster.newest()
+        return self._imu_rate_state.newest()
 
     @property
     def shed(self) -> dict[str, dict[str, int]]:
@@ -116,7 +116,7 @@ class LiveOdometry(Odometry):
         for measurement in measurements:
             self._sequencer.add(measurement)
         if outputs := self._advance():
-            self._forecaster.follow(self._navigator)
+            self._imu_rate_state.follow(self._navigator)
             with self._handing:
                 self._outputs += outputs
         self._inbox.trackers_behind_s = max(camera.behind_s for camera in cameras)

@@ -59,8 +59,7 @@ def _measurements(rig: Rig, gravity: float) -> Iterator[Measurement]:
         for imu in rig.imus:
             yield ImuSamples(imu.name, t_ns, np.zeros_like(force), force @ imu.T_imu_body[:3, :3].T)
         if step < STEPS:
-            for k in (0, 5) if step == STEPS - 1 else (0,):  # A pose between clones has its own kernels.
-                yield _tracks(rig.cameras[0], int(t_ns[k]), SWAY * (1.0 - np.cos(phase[k])))
+            yield _tracks(rig.cameras[0], int(t_ns[0]), SWAY * (1.0 - np.cos(phase[0])))
         else:
             yield from (_image(camera, step) for camera in rig.cameras)
 

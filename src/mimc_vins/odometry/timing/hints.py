@@ -1,4 +1,4 @@
-"""What a tracker is told with an image: the gyro's turn since the last, and the overlapping cameras' latest views.
+"""What a tracker is told with an image: the gyro's rotation since the last, and the overlapping cameras' latest views.
 
 Hints rest on the rig file alone, not on the filter, which runs behind the trackers by a varying amount.
 """
@@ -7,9 +7,11 @@ from collections.abc import Callable
 
 from mimc_vins.filter.inputs import LONGEST_GAP
 from mimc_vins.geometry.small import Array
-from mimc_vins.odometry.frontend.gyro_rotation import mounting, turn
+from mimc_vins.odometry.frontend.gyro_rotation import R_cam_imu, rotation
 from mimc_vins.odometry.frontend.tracker_thread import Hint, Partner
-from mimc_vins.odometry.timing.feeds import CameraFeed, Feed, ImuFeed
+from mimc_vins.odometry.timing.camera_feed import CameraFeed
+from mimc_vins.odometry.timing.feed import Feed
+from mimc_vins.odometry.timing.imu_feed import ImuFeed
 from mimc_vins.rig import Rig
 
 LONGEST_SEEDED = 0.5  # s between two images, for the gyro to be worth asking
@@ -27,7 +29,7 @@ class Hints:
     ) -> None:
         self.rig, self.imus, self.is_absent = rig, imus, is_absent
         self._partners = [[cameras[first] for first, second in pairs if second == n] for n in range(len(cameras))]
-        self._mountings = [[mounting(camera, imu) for camera in rig.cameras] for imu in rig.imus]
+        self._R_cam_imu = [[R_cam_imu(camera, imu) for camera in rig.cameras] for imu in rig.imus]
         for first, _ in pairs:
             cameras[first].tracker.shows_views = True
 
@@ -46,11 +48,13 @@ class Hints:
             return None
         partners = []
         for other, other_stamp, future in views:
-            R = self._turn(gyro, other, other_stamp, feed, stamp)
+            R = self._rotation(gyro, other, other_stamp, feed, stamp)
             if R is None:
                 R = feed.camera.T_cam_body[:3, :3] @ other.camera.T_cam_body[:3, :3].T
             partners.append(Partner(future, R))
-        return Hint(self._turn(gyro, feed, before, feed, stamp) if stamp - before <= LONGEST_SEEDED else None, partners)
+        return Hint(
+            self._rotation(gyro, feed, before, feed, stamp) if stamp - before <= LONGEST_SEEDED else None, partners
+        )
 
     def _gyro(self, t: float) -> tuple[bool, int | None]:
         """Whether it is settled which IMU is the first to run at the body time t, and that IMU."""
@@ -62,10 +66,10 @@ class Hints:
                 return True, index
         return True, None
 
-    def _turn(self, gyro: int | None, one: CameraFeed, then: float, other: CameraFeed, now: float) -> Array | None:
+    def _rotation(self, gyro: int | None, one: CameraFeed, then: float, other: CameraFeed, now: float) -> Array | None:
         """What takes directions in one camera's image, given by its stamp, to an image of the same or another."""
         if gyro is None:
             return None
-        mountings, offset = self._mountings[gyro], self.rig.imus[gyro].time_offset_s
+        R_cam, offset = self._R_cam_imu[gyro], self.rig.imus[gyro].time_offset_s
         then, now = then + one.shift - offset, now + other.shift - offset
-        return turn(self.imus[gyro].history, then, mountings[one.index], now, mountings[other.index])
+        return rotation(self.imus[gyro].history, then, R_cam[one.index], now, R_cam[other.index])

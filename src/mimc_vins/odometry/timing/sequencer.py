@@ -8,16 +8,17 @@ from collections import Counter
 from typing import NamedTuple
 
 from mimc_vins.errors import InputError, suggest
-from mimc_vins.filter import layout as at
-from mimc_vins.filter.frame_poses import middle_time, reach
 from mimc_vins.filter.inputs import LONGEST_GAP, Inputs
-from mimc_vins.filter.state import State
-from mimc_vins.filter.visual import TOLERANCE
+from mimc_vins.filter.models.interpolation import imu_margin
+from mimc_vins.filter.state.state import State
+from mimc_vins.filter.updates.visual import TOLERANCE
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
 from mimc_vins.odometry.frontend.overlaps import Overlaps
+from mimc_vins.odometry.timing.camera_feed import LEAST_PERIOD, CameraFeed
 from mimc_vins.odometry.timing.clocks import Clocks
-from mimc_vins.odometry.timing.feeds import LEAST_PERIOD, CameraFeed, Feed, ImuFeed, Timeline
+from mimc_vins.odometry.timing.feed import Feed, Timeline
 from mimc_vins.odometry.timing.hints import LONGEST_SEEDED, OLDEST_PARTNER, Hints
+from mimc_vins.odometry.timing.imu_feed import ImuFeed
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
@@ -143,7 +144,7 @@ class Sequencer:
     def _is_absent(self, feed: Feed, t: float) -> bool | None:
         """Whether a sensor is not to be waited for after the body time t. None while that cannot be told.
 
-        It is judged a whole delay earlier, where all is in, so that the answer does not depend on the delivery.
+        It is judged at t - max_delay_s, up to which all has arrived, so the order of delivery does not matter.
         """
         if self._delay_s > LONGEST_LIVE_DELAY:
             return False
@@ -151,16 +152,15 @@ class Sequencer:
         return feed.was_silent(then) if feed.is_complete(then) else None
 
     def _plan(self, state: State) -> _Plan | None:
-        """The base camera's next image. If it has none soon, the next camera stands in, and after all a fixed pace."""
+        """The base camera's next image. If it has none soon, another camera's, or else a step at a fixed rate."""
         if self._next_absent is None:
             absent = {name: self._is_absent(feed, self.t) for name, feed in self.feeds.items()}
             if None in absent.values():
                 return None
             self._next_absent = {name for name in absent if absent[name]}
         names, horizon = self._next_absent, self.t + LONGEST_STEP
-        for camera, row in zip(self.cameras, state.cameras, strict=True):
+        for camera, shift in zip(self.cameras, state.camera_shifts, strict=True):
             if camera.name not in names:
-                shift = middle_time(row, 0.0)
                 stamp = next((stamp for stamp in camera.upcoming if stamp + shift >= self.t + SHORTEST_STEP), None)
                 if stamp is not None and stamp + shift <= horizon:
                     return self._awaiting(state, stamp + shift, names)
@@ -172,9 +172,9 @@ class Sequencer:
         return self._awaiting(state, t, names) if t <= self.seconds(self.clocks.last_ns) else None
 
     def _awaiting(self, state: State, t: float, absent: set[str]) -> _Plan:
-        ahead, offsets = t + reach(state), state.imus[:, at.IMU_OFFSET].tolist()
+        ahead, offsets = t + imu_margin(state), state.imu_offsets
         imus = [(imu, ahead - offset) for imu, offset in zip(self.imus, offsets, strict=True)]
-        untils = (t + TOLERANCE - middle_time(row, 0.0) for row in state.cameras)
+        untils = (t + TOLERANCE - shift for shift in state.camera_shifts)
         return _Plan(t, absent, imus, list(zip(self.cameras, untils, strict=True)))
 
     def _gather(self, plan: _Plan) -> bool:

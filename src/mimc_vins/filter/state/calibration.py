@@ -1,0 +1,127 @@
+"""A rig's calibration into the state, with its priors, and back out."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mimc_vins.filter.state import blocks, body_frame
+from mimc_vins.filter.state.blocks import EXTRINSICS, INTRINSICS, Block, Extrinsics, Intrinsics, Variable
+from mimc_vins.filter.state.state import State
+from mimc_vins.geometry.lenses import LENS_SIZE, Lens
+from mimc_vins.geometry.se3 import invert, transform
+from mimc_vins.geometry.small import Array
+from mimc_vins.records import Table
+from mimc_vins.rig import Camera, Imu, ImuIntrinsics, Rig
+from mimc_vins.settings import CalibrationSettings
+
+
+def state_from_rig(
+    rig: Rig, settings: CalibrationSettings, clones: int, landmarks: int, variables: Sequence[Variable] = ()
+) -> State:
+    """A state that holds only the calibration, with room for some clones, landmarks and other variables."""
+    state = State(len(rig.imus), len(rig.cameras), clones, landmarks, settings.imu_intrinsics, variables)
+    for imu, mean, errors in zip(rig.imus, state.imus, state.errors.imus, strict=True):
+        _set_extrinsics(mean.extrinsics, imu.T_imu_body, imu.time_offset_s)
+        state.covariance.reset(errors.extrinsics, imu_priors(imu, settings))
+        if errors.intrinsics:
+            state.covariance.reset(errors.intrinsics, settings.imu_intrinsics_sigma)
+    for camera, own, own_errors in zip(rig.cameras, state.cameras, state.errors.cameras, strict=True):
+        _set_extrinsics(own.extrinsics, camera.T_cam_body, camera.time_offset_s)
+        own.readout, own.lens, own.lens_model = camera.readout_s, camera.lens.values, camera.lens.code
+        own.height, own.pixels_per_radian = camera.height, camera.lens.pixels_per_radian
+        state.covariance.reset(own_errors.all, camera_priors(camera, settings))
+    return state
+
+
+def imu_priors(imu: Imu, s: CalibrationSettings) -> Array:
+    """Standard deviations of an IMU's extrinsics. imu0 defines the body, so it has none."""
+    sigmas = [s.imu_pose * s.imu_rotation_sigma, s.imu_pose * s.imu_position_sigma, s.imu_time * s.imu_time_sigma]
+    return np.repeat(sigmas, [3, 3, 1]) * (imu.name != "imu0")
+
+
+def camera_priors(camera: Camera, s: CalibrationSettings) -> Array:
+    """Standard deviations of a camera's errors. Zero holds a value fixed."""
+    sigmas = [
+        s.camera_pose * s.camera_rotation_sigma,
+        s.camera_pose * s.camera_position_sigma,
+        s.camera_time * s.camera_time_sigma,
+        s.readout * s.readout_sigma,
+        s.intrinsics * s.intrinsics_sigma,
+        s.distortion * s.distortion_sigma,
+    ]
+    count = len(camera.lens.distortion)
+    return np.repeat([*sigmas, 0.0], [3, 3, 1, 1, 4, count, LENS_SIZE - 4 - count])
+
+
+def refined_rig(rig: Rig, imus: Table[blocks.Imu], cameras: Table[blocks.Camera]) -> Rig:
+    """The rig with a state's calibration."""
+    return Rig(tuple(map(_refined_imu, rig.imus, imus)), tuple(map(_refined_camera, rig.cameras, cameras)))
+
+
+def calibration_sigmas(state: State, rig: Rig) -> dict[str, dict[str, Any]]:
+    """Each sensor's standard deviations by name. Rotations and positions are about and along the body's axes."""
+    covariance, sigmas = state.covariance, {}
+    for imu, mean, errors in zip(rig.imus, state.imus, state.errors.imus, strict=True):
+        sigmas[imu.name] = _extrinsics_sigmas(state, mean.extrinsics, errors.extrinsics, imu.name == "imu0")
+        if errors.intrinsics:
+            gyro, accel = np.split(covariance.sigmas(errors.intrinsics), [INTRINSICS.accel])
+            sigmas[imu.name] |= {"gyro_scales": gyro.tolist(), "accel_scales": accel.tolist()}
+    for camera, own, own_errors in zip(rig.cameras, state.cameras, state.errors.cameras, strict=True):
+        lens = covariance.sigmas(own_errors.lens).tolist()
+        sigmas[camera.name] = _extrinsics_sigmas(state, own.extrinsics, own_errors.extrinsics, False) | {
+            "readout_s": covariance.sigmas(own_errors.readout).item(),
+            "intrinsics": lens[:4],
+            "distortion": lens[4:][: len(camera.lens.distortion)],
+        }
+    return sigmas
+
+
+def _extrinsics_sigmas(state: State, extrinsics: Extrinsics, errors: Block, is_body: bool) -> dict[str, Any]:
+    missing = 0.0 if is_body else body_frame.missing_covariance(state, extrinsics.p).diagonal()
+    sigmas = np.sqrt(state.covariance.sigmas(errors) ** 2 + missing).tolist()
+    return {
+        "rotation_rad": sigmas[EXTRINSICS.R : EXTRINSICS.p],
+        "position_m": sigmas[EXTRINSICS.p : EXTRINSICS.time_offset],
+        "time_offset_s": sigmas[EXTRINSICS.time_offset],
+    }
+
+
+def _set_extrinsics(extrinsics: Extrinsics, T_sensor_body: Array, time_offset: float) -> None:
+    T_body_sensor = invert(T_sensor_body)
+    extrinsics.R, extrinsics.p, extrinsics.time_offset = T_body_sensor[:3, :3], T_body_sensor[:3, 3], time_offset
+
+
+def _T_sensor_body(extrinsics: Extrinsics) -> Array:
+    return invert(transform(extrinsics.R, extrinsics.p))
+
+
+def _refined_imu(imu: Imu, mean: blocks.Imu) -> Imu:
+    if mean.intrinsics.gyro.any() or mean.intrinsics.accel.any():
+        imu = dataclasses.replace(imu, intrinsics=_refined_intrinsics(imu.intrinsics, mean.intrinsics))
+    return dataclasses.replace(
+        imu, T_imu_body=_T_sensor_body(mean.extrinsics), time_offset_s=float(mean.extrinsics.time_offset)
+    )
+
+
+def _refined_intrinsics(given: ImuIntrinsics | None, estimated: Intrinsics) -> ImuIntrinsics:
+    """The rig's intrinsics with the estimated correction folded in, in Kalibr's form."""
+    correction = np.eye(6)
+    correction[:3, :3] += estimated.gyro
+    correction[3:, 3:] += estimated.accel
+    whole = (np.eye(6) if given is None else given.distortion) @ np.linalg.inv(correction)
+    Q, upper = np.linalg.qr(whole[:3, :3].T)  # Kalibr splits the gyro's into a lower triangle and a rotation.
+    signs = np.sign(upper.diagonal())
+    C_gyro_imu = (Q * signs).T
+    return ImuIntrinsics(whole[3:, 3:], upper.T * signs, C_gyro_imu, whole[:3, 3:] @ C_gyro_imu.T)
+
+
+def _refined_camera(camera: Camera, mean: blocks.Camera) -> Camera:
+    return dataclasses.replace(
+        camera,
+        T_cam_body=_T_sensor_body(mean.extrinsics),
+        time_offset_s=float(mean.extrinsics.time_offset),
+        readout_s=float(mean.readout),
+        lens=Lens(camera.lens.model, tuple(mean.lens[:4]), tuple(mean.lens[4:][: len(camera.lens.distortion)])),
+    )

@@ -1,0 +1,161 @@
+"""Linearises a step's tracks, and sums what they say about the cameras and clones (method: MSCKF update).
+
+After the null-space projection, each track's rows that are free of its feature go into one Gram matrix. Its other
+three rows are dropped for an MSCKF feature, initialise a new SLAM landmark, or update an old one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_vins.filter.linalg.row_sums import add_gram, put_scaled
+from mimc_vins.filter.models.interpolation import FramePoses
+from mimc_vins.filter.models.inverse_depth import to_world
+from mimc_vins.filter.models.reprojection import OBSERVATION, Observation, observe
+from mimc_vins.filter.state.blocks import FEATURE, Columns, Feature, Landmark
+from mimc_vins.filter.state.state import State
+from mimc_vins.filter.updates.feature_database import (
+    INITIALISED,
+    LANDMARK,
+    LOW_PARALLAX,
+    MSCKF,
+    NEW_LANDMARK,
+    NEW_LANDMARK_WITH_PRIOR,
+    ROBUST,
+    USED,
+    Entry,
+    FeatureDatabase,
+    Track,
+)
+from mimc_vins.filter.updates.feature_rows import RESIDUAL, STATE, row_layout
+from mimc_vins.filter.updates.msckf import FeatureOptions, Window, process_track, squared_residual
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import helper, long_kernel
+from mimc_vins.records import Record, Table, allocate
+
+BATCH = 64  # rows gathered for each product
+
+
+class TrackResult(Record):
+    outcome: int
+    feature: Feature
+    """In the world."""
+    chi2: float
+    """The squared residual of its rows that are free of the feature."""
+    dof: float
+
+
+class Linearised(NamedTuple):
+    """H is the Jacobian by the block `state.errors.window`."""
+
+    tracks: Table[Track]
+    results: Table[TrackResult]
+    gram: Array
+    """The upper triangle of [r H]^T [r H], summed over all rows that are free of their features."""
+    landmark_rows: Array
+    """For each track of a new or old landmark, its three rows [H_f r H] that involve the feature."""
+
+    def normal_equations(self) -> tuple[Array, Array]:
+        """H^T H and H^T r."""
+        gram = self.gram + np.triu(self.gram, 1).T
+        return gram[1:, 1:], gram[0, 1:]
+
+
+def linearise(
+    state: State, database: FeatureDatabase, tracks: Table[Track], poses: FramePoses, options: FeatureOptions
+) -> Linearised:
+    """Process tracks in the order given. It is fastest if those from the same cameras are adjacent."""
+    count, (first, width) = len(tracks), state.errors.window
+    results = TrackResult.table(count)
+    gram, landmark_rows = np.zeros((1 + width, 1 + width)), np.empty((count, FEATURE.size, STATE + width))
+    if count:
+        window = Window(state.cameras, state.clones, state.covariance.P, poses)
+        place = state.errors.columns, first, state.newest
+        _linearise(window, state.landmarks, *place, database.entries, options, tracks, results, gram, landmark_rows)
+    return Linearised(tracks, results, gram, landmark_rows)
+
+
+@long_kernel
+def _linearise(
+    window: Window,
+    landmarks: Table[Landmark],
+    columns: Columns,
+    window_column: int,
+    newest: int,
+    entries: Table[Entry],
+    options: FeatureOptions,
+    tracks: Table[Track],
+    results: Table[TrackResult],
+    whole_gram: Array,
+    landmark_rows: Array,
+) -> None:
+    longest, free, frames = 0, options.free_landmarks, window.poses.frames
+    for n in range(len(tracks)):
+        longest = max(longest, tracks[n].count)
+    observations: Table[Observation] = allocate(longest, OBSERVATION)
+    n = 0
+    while n < len(tracks):  # One pass for each run of tracks from the same cameras, whose rows share a layout.
+        mask = tracks[n].cameras
+        layout = row_layout(mask, columns.cameras, columns.clones)
+        batch, filled = np.empty((BATCH + 2 * longest + 1, STATE + len(layout.columns))), 0
+        rows = np.empty((2 * longest + 1, batch.shape[1]))
+        gram = np.zeros((1 + len(layout.columns), 1 + len(layout.columns)))
+        while n < len(tracks) and tracks[n].cameras == mask:
+            track, result = tracks[n], results[n]
+            for k in range(track.count):
+                entry = entries[track.first + k]
+                pose = frames[entry.frame]
+                observe(observations[k], entry.u, entry.v, entry.frame, pose, window.cameras[pose.camera])
+            use = MSCKF if track.use in (NEW_LANDMARK, NEW_LANDMARK_WITH_PRIOR) and free == 0 else track.use
+            anchor, landmark_column = (newest, observations[0].camera), -1
+            if use == LANDMARK:
+                landmark = landmarks[track.landmark]
+                anchor = (landmark.anchor_clone, landmark.anchor_camera)
+                result.feature, landmark_column = landmark.feature, columns.landmarks[track.landmark]
+                to_world(result.feature, window.clones[landmark.anchor_clone])
+            outcome, count = process_track(
+                window, observations[: track.count], use, options, result.feature, anchor, landmark_column, layout, rows
+            )
+            result.outcome = outcome
+            free -= outcome == INITIALISED
+            if outcome != LOW_PARALLAX and use != ROBUST:
+                for k in range(track.count):
+                    entries[track.first + k].used = True
+            if outcome >= USED:
+                chi2, dof = squared_residual(rows[FEATURE.size : count]), max(count - FEATURE.size, 1)
+                result.chi2, result.dof = chi2, dof
+                weight = 1.0 / math.sqrt(1.0 + chi2 / (dof * options.cauchy_scale)) if use == ROBUST else 1.0
+                for k in range(FEATURE.size, count):
+                    put_scaled(weight, rows[k], batch[filled])
+                    filled += 1
+                if use == LANDMARK or outcome == INITIALISED:
+                    _scatter_rows(rows[: min(count, FEATURE.size)], layout.columns, window_column, landmark_rows[n])
+            n += 1
+            if filled >= BATCH or n == len(tracks) or tracks[n].cameras != mask:
+                add_gram(batch[:filled], RESIDUAL, len(gram), 1.0, gram)
+                filled = 0
+        _scatter_gram(gram, layout.columns, window_column, whole_gram)
+
+
+@helper
+def _scatter_gram(gram: Array, columns: Integers, first: int, whole: Array) -> None:
+    """Add the Gram matrix of some of the state's columns to that of all from `first` on."""
+    whole[0, 0] += gram[0, 0]
+    for i in range(len(gram)):
+        target = whole[1 + columns[i - 1] - first if i else 0]
+        for j in range(np.uint64(max(i - 1, 0)), np.uint64(len(columns))):
+            target[np.uint64(1 + columns[j] - first)] += gram[i, j + np.uint64(1)]
+
+
+@helper
+def _scatter_rows(rows: Array, columns: Integers, first: int, out: Array) -> None:
+    """Copy rows that hold some of the state's columns into rows that hold all from `first` on, and zero the rest."""
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = 0.0
+    for i in range(len(rows)):
+        put_scaled(1.0, rows[i], out[i, :STATE])
+        source, target = rows[i, STATE:], out[i, STATE:]
+        for j in range(np.uint64(len(columns))):
+            target[np.uint64(columns[j] - first)] = source[j]

@@ -1,0 +1,76 @@
+"""An IMU's feed: its samples are ordered, screened for false values, and added to its history."""
+
+from collections import deque
+
+import numpy as np
+
+from mimc_vins.filter.inputs import LONGEST_GAP, ImuHistory
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import kernel
+from mimc_vins.measurements import ImuSamples
+from mimc_vins.odometry.frontend.imu_screening import CAUSES, SOUND, Screen
+from mimc_vins.odometry.timing.feed import Feed, Timeline
+from mimc_vins.odometry.timing.ordering import gap_range
+from mimc_vins.rig import Imu
+
+
+class ImuFeed(Feed):
+    def __init__(self, imu: Imu, history: ImuHistory, timeline: Timeline) -> None:
+        super().__init__(imu.name, imu.time_offset_s, timeline)
+        self.history = history
+        self._screen = Screen()
+        self._rejected: deque[tuple[float, int]] = deque(maxlen=100_000)
+
+    @property
+    def timeout(self) -> float:
+        return LONGEST_GAP
+
+    def add(self, measurement: ImuSamples) -> None:
+        stamps, readings = measurement.t_ns, np.empty((len(measurement.t_ns), 6))
+        gaps_ns = _join(stamps, measurement.gyro, measurement.accel, readings)
+        if self.ordering.lets_pass(stamps.item(0), stamps.item(-1), len(stamps), gaps_ns):
+            self._hand_on(stamps, readings)
+        else:
+            self.ordering.add(stamps, readings)
+
+    def release(self) -> None:
+        if self.ordering.holds and (released := self.ordering.release(self.waited_ns)):
+            self._hand_on(*released)
+
+    def _hand_on(self, stamps: Integers, readings: Array) -> None:
+        times = np.empty(len(stamps))
+        _to_seconds(stamps, self.timeline.origin_ns, times)
+        if (verdicts := self._screen.verdicts(readings)) is not None:
+            sound = verdicts == SOUND
+            self._rejected.extend(zip(times[~sound].tolist(), verdicts[~sound].tolist(), strict=True))
+            self.skipped.update(CAUSES[verdict] for verdict in verdicts[~sound].tolist())
+            times, readings = times[sound], readings[sound]
+        if len(times):
+            self.history.extend(times, readings)
+            whole = times.item(-1) - times.item(0) <= self.timeout
+            for run in [times] if whole else np.split(times, np.flatnonzero(np.diff(times) > self.timeout) + 1):
+                self._heard(run.item(0), run.item(-1))
+
+    def rejections(self, begin: float, end: float) -> list[str]:
+        """Why each sample between two times was left out."""
+        return [CAUSES[verdict] for t, verdict in self._rejected if begin < t <= end]
+
+    def forget_before(self, t: float) -> None:
+        self.history.forget_before(t)
+        while self._rejected and self._rejected[0][0] < t:
+            self._rejected.popleft()
+
+
+@kernel
+def _join(stamps: Integers, gyro: Array, accel: Array, readings: Array) -> tuple[int, int]:
+    """Put the two side by side, and return the stamps' `gap_range`. On so few values, NumPy's calls cost more."""
+    for n in range(len(stamps)):
+        for k in range(3):
+            readings[n, k], readings[n, 3 + k] = gyro[n, k], accel[n, k]
+    return gap_range(stamps)
+
+
+@kernel
+def _to_seconds(stamps: Integers, origin_ns: int, times: Array) -> None:
+    for n in range(len(stamps)):
+        times[n] = (stamps[n] - origin_ns) * 1e-9
