@@ -13,8 +13,8 @@ import plants
 
 from mimc_vins.calibration.mounting import pose_of
 from mimc_vins.evaluation.calibration_errors import calibration_errors
-from mimc_vins.formats.kalibr import write_rig
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.rigs.kalibr import write_rig
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.jobs.calibrate import RigJob, calibrate_recording
 from mimc_vins.jobs.check import check_recording
 from mimc_vins.jobs.run import RunJob, run

@@ -23,7 +23,7 @@ def simulate(folder: Path, content: str, duration_s: float) -> Path:
 def convert(folder: Path, kind: str) -> Path:
     """The folder's recording as a bag, written as the tests write theirs."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from formats.bag_files import messages_of, write_bag
+    from formats.recordings.bag_files import messages_of, write_bag
 
     from mimc_vins import open_recording
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 from threadpoolctl import threadpool_limits
 
-from mimc_vins.formats.recording import open_recording
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.recordings.opening import open_recording
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.measurements import Tracks
 from mimc_vins.settings import TrackerSettings
 from mimc_vins.tracking.tracker import Tracker

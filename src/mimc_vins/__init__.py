@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mimc_vins.errors import InputError, MimcError, OutputError
-    from mimc_vins.formats.recording import open_recording
-    from mimc_vins.formats.rigs import load_rig
+    from mimc_vins.formats.recordings.opening import open_recording
+    from mimc_vins.formats.rigs.loading import load_rig
     from mimc_vins.geometry.lenses import Lens
     from mimc_vins.measurements import Estimate, Event, Image, ImuSamples, InertialState, LiveState, Tracks
     from mimc_vins.odometry.live.odometry import LiveOdometry
@@ -39,8 +39,8 @@ __all__ = [
 # Names are imported on first use, so that `mimc --help` need not load Numba.
 _MODULES = {
     "errors": ("InputError", "MimcError", "OutputError"),
-    "formats.recording": ("open_recording",),
-    "formats.rigs": ("load_rig",),
+    "formats.recordings.opening": ("open_recording",),
+    "formats.rigs.loading": ("load_rig",),
     "geometry.lenses": ("Lens",),
     "measurements": ("Estimate", "Event", "Image", "ImuSamples", "InertialState", "LiveState", "Tracks"),
     "odometry.live.odometry": ("LiveOdometry",),

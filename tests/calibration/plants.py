@@ -7,10 +7,10 @@ from scipy.spatial.transform import Rotation
 
 from mimc_vins.calibration.capture import read_imus
 from mimc_vins.calibration.mounting import placed, pose_of
-from mimc_vins.formats.asl_writer import write_asl
-from mimc_vins.formats.images import write_png
-from mimc_vins.formats.kalibr import write_rig
-from mimc_vins.formats.recording import open_recording
+from mimc_vins.formats.recordings.asl_writer import write_asl
+from mimc_vins.formats.recordings.images import write_png
+from mimc_vins.formats.recordings.opening import open_recording
+from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.measurements import ImuSamples
 from mimc_vins.rig import Imu, Rig

@@ -12,8 +12,8 @@ from mimc_vins.calibration.logs import ImuLog
 from mimc_vins.calibration.noise import with_noise
 from mimc_vins.errors import InputError, OutputError
 from mimc_vins.evaluation.calibration_errors import calibration_errors
-from mimc_vins.formats.kalibr import write_rig
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.rigs.kalibr import write_rig
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.jobs.calibrate import RigJob, calibrate_recording
 from mimc_vins.jobs.run import RunJob, run
 from mimc_vins.jobs.watcher import Watcher

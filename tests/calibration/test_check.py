@@ -5,7 +5,7 @@ from calibration import plants
 from typer.testing import CliRunner
 
 from mimc_vins.cli.commands import app
-from mimc_vins.formats.kalibr import write_rig
+from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.jobs.calibrate import RigJob
 from mimc_vins.jobs.check import check_recording
 from mimc_vins.jobs.watcher import Watcher

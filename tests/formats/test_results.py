@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from mimc_vins.errors import OutputError
 from mimc_vins.formats import results
 from mimc_vins.formats.results import ResultWriter
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.formats.trajectories import read_covariances, read_trajectory
 from mimc_vins.measurements import Estimate
 from mimc_vins.rig import Imu, Rig

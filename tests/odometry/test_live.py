@@ -177,7 +177,7 @@ simulation, measurements = simulated.simulate(imus=2, cameras=2, duration_s=4, i
 mimc_vins.LiveOdometry(simulation.spoiled_rig).close()
 before = loaded()
 assert simulated.feed_all(mimc_vins.Odometry(simulation.spoiled_rig), measurements)[0]
-from mimc_vins.formats.images import decode_image, encode_png
+from mimc_vins.formats.recordings.images import decode_image, encode_png
 decode_image(encode_png(simulated.np.zeros((32, 32), "u1")), "a.png")
 assert len(before) > 20 and loaded() == before, loaded() - before
 """

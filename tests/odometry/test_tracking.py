@@ -8,7 +8,7 @@ from simulated import Run, feed_all, run, simulate, true_start
 
 from mimc_vins import Lens, Odometry, Rig, Settings, Tracks
 from mimc_vins.evaluation.calibration_errors import calibration_errors, typical_errors
-from mimc_vins.formats.kalibr import write_rig
+from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.rig import ImuIntrinsics
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.studies.trial import Trial, run_trial

@@ -8,7 +8,7 @@ import ros_stage
 
 from mimc_vins import Rig, load_rig, open_recording
 from mimc_vins.evaluation.metrics import evaluate
-from mimc_vins.formats.kalibr import write_rig
+from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.jobs.simulate import write_simulation
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.scenario import Scenario

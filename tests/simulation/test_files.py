@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.jobs.simulate import TRUE_RIG_FOLDER, write_simulation
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.scenario import Scenario

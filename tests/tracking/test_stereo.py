@@ -8,7 +8,7 @@ from simulated import Run, feed_all, run, simulate
 from tracking.scenes import PINHOLE, affine, camera, exposed, moved, shared, wall
 
 from mimc_vins import Lens, Odometry, Rig, Settings
-from mimc_vins.formats.kalibr import write_rig
+from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.geometry.se3 import transform
 from mimc_vins.settings import TrackerSettings
 from mimc_vins.tracking.tracker import Tracker

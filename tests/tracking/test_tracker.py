@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 from tracking.scenes import FISHEYE, HEIGHT, PINHOLE, WIDTH, affine, camera, exposed, moved, shared, sky, texture, wall
 
 from mimc_vins.errors import InputError
-from mimc_vins.formats.recording import open_recording
+from mimc_vins.formats.recordings.opening import open_recording
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.rig import Camera
 from mimc_vins.settings import TrackerSettings

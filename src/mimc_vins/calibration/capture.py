@@ -10,7 +10,7 @@ import numpy as np
 from mimc_vins.calibration.logs import CameraLog, ImuLog, Logs, Progress, unwatched
 from mimc_vins.calibration.offsets import REACH_S
 from mimc_vins.errors import InputError
-from mimc_vins.formats.source import Recording
+from mimc_vins.formats.recordings.base import Recording
 from mimc_vins.geometry.small import Pixels
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.frontend.imu_screening import LARGEST_READING

@@ -11,7 +11,7 @@ from mimc_vins.calibration.findings import Fault, Findings
 from mimc_vins.calibration.logs import ImuLog, Progress, unwatched
 from mimc_vins.calibration.motion_faults import Comparison
 from mimc_vins.errors import InputError
-from mimc_vins.formats.recording import Recording, open_recording
+from mimc_vins.formats.recordings.opening import Recording, open_recording
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, Tracks
 from mimc_vins.rig import Camera, Imu, Rig

@@ -11,7 +11,7 @@ from mimc_vins.calibration.imu_fit import RigidPair
 from mimc_vins.calibration.logs import ImuLog
 from mimc_vins.calibration.mounting import Mounting
 from mimc_vins.calibration.noise import noise_floor
-from mimc_vins.formats.sensors import NOISE_KEYS
+from mimc_vins.formats.rigs.sensors import NOISE_KEYS
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Imu
 

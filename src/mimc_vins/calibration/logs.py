@@ -8,7 +8,7 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
-from mimc_vins.formats.source import imu_batches
+from mimc_vins.formats.recordings.base import imu_batches
 from mimc_vins.geometry.rate_alignment import window_means
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Measurement, Tracks

@@ -40,7 +40,7 @@ def ros(
 ) -> None:
     """Run live as a ROS 2 node, until Ctrl-C."""
     from mimc_vins.cli.console import watching
-    from mimc_vins.formats.rigs import load_rig
+    from mimc_vins.formats.rigs.loading import load_rig
     from mimc_vins.formats.settings_file import load_settings
     from mimc_vins.ros.runtime import require_ros
 

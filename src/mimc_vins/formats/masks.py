@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mimc_vins.errors import InputError
-from mimc_vins.formats.images import read_image
+from mimc_vins.formats.recordings.images import read_image
 from mimc_vins.rig import Camera, Rig
 from mimc_vins.settings import Settings
 

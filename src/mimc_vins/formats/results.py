@@ -11,9 +11,10 @@ from typing import Any, Self
 import numpy as np
 
 from mimc_vins.errors import OutputError
-from mimc_vins.formats import columns, kalibr
 from mimc_vins.formats.files import prepare_folder, replace_text, writing
-from mimc_vins.formats.stamps import seconds_text
+from mimc_vins.formats.rigs import kalibr
+from mimc_vins.formats.text import columns
+from mimc_vins.formats.text.stamps import seconds_text
 from mimc_vins.formats.trajectories import COVARIANCE_FILE, TRAJECTORY_FILE
 from mimc_vins.geometry.quaternions import q_xyzw
 from mimc_vins.measurements import Estimate

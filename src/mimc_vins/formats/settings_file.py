@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mimc_vins.errors import InputError
-from mimc_vins.formats.yaml_file import Section, load_yaml
+from mimc_vins.formats.text.yaml_file import Section, load_yaml
 from mimc_vins.settings import Settings
 
 

@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from mimc_vins.errors import InputError
-from mimc_vins.formats import columns, euroc
 from mimc_vins.formats.files import reading
-from mimc_vins.formats.tables import Table, delimiter_of, stacked
-from mimc_vins.formats.time_order import Rows
-from mimc_vins.formats.yaml_file import load_yaml
+from mimc_vins.formats.rigs import euroc
+from mimc_vins.formats.text import columns
+from mimc_vins.formats.text.tables import Table, delimiter_of, stacked
+from mimc_vins.formats.text.time_order import Rows
+from mimc_vins.formats.text.yaml_file import load_yaml
 from mimc_vins.geometry import quaternions
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Integers

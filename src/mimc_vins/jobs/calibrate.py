@@ -15,8 +15,8 @@ from mimc_vins.calibration.capture import capture, read_imus
 from mimc_vins.calibration.logs import Progress
 from mimc_vins.calibration.refinement import widened
 from mimc_vins.errors import InputError
-from mimc_vins.formats import kalibr
 from mimc_vins.formats.files import prepare_folder, replace_text
+from mimc_vins.formats.rigs import kalibr
 from mimc_vins.jobs.sensors import open_sensors
 from mimc_vins.jobs.sources import Source
 from mimc_vins.jobs.watcher import Watcher

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mimc_vins.evaluation.calibration_errors import calibration_errors, typical_errors
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.jobs.run import RunJob, run
 from mimc_vins.jobs.simulate import write_simulation
 from mimc_vins.jobs.watcher import Watcher

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.masks import with_masks
-from mimc_vins.formats.recording import Recording, open_recording
-from mimc_vins.formats.rigs import load_rig
-from mimc_vins.formats.sensors import in_order
+from mimc_vins.formats.recordings.opening import Recording, open_recording
+from mimc_vins.formats.rigs.loading import load_rig
+from mimc_vins.formats.rigs.sensors import in_order
 from mimc_vins.jobs.sources import Source, require_named_sensors
 from mimc_vins.rig import CONSUMER_NOISE, Imu, Rig
 from mimc_vins.settings import Settings

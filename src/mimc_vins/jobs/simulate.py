@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from mimc_vins.errors import InputError, OutputError
-from mimc_vins.formats.asl_writer import write_asl
 from mimc_vins.formats.files import writing
-from mimc_vins.formats.kalibr import CAMERA_FILE, IMU_FILE, write_rig
+from mimc_vins.formats.recordings.asl_writer import write_asl
+from mimc_vins.formats.rigs.kalibr import CAMERA_FILE, IMU_FILE, write_rig
 from mimc_vins.formats.settings_file import split_assignment
-from mimc_vins.formats.yaml_file import load_yaml
+from mimc_vins.formats.text.yaml_file import load_yaml
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import ImuSamples, Measurement
 from mimc_vins.simulation.scenario import Scenario

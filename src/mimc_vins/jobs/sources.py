@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.formats.masks import with_masks
-from mimc_vins.formats.recording import Recording, open_recording
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.recordings.opening import Recording, open_recording
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mimc_vins.errors import InputError, suggest
-from mimc_vins.formats.asl_writer import TRACKS_FILE, write_tracks
 from mimc_vins.formats.files import prepare_folder
 from mimc_vins.formats.masks import with_masks
-from mimc_vins.formats.recording import Recording, open_recording
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.recordings.asl_writer import TRACKS_FILE, write_tracks
+from mimc_vins.formats.recordings.opening import Recording, open_recording
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.jobs.sources import require_named_sensors
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Image, ImuSamples, Tracks

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mimc_vins.errors import InputError
-from mimc_vins.formats.lens_keys import lens_keys
+from mimc_vins.formats.rigs.lens_keys import lens_keys
 from mimc_vins.formats.trajectories import read_covariances, read_trajectory
 from mimc_vins.measurements import Estimate, Event, Trajectory
 from mimc_vins.odometry.odometry import Odometry

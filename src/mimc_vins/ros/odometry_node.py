@@ -9,9 +9,9 @@ from diagnostic_msgs.msg import DiagnosticArray
 from std_srvs.srv import Trigger
 
 from mimc_vins.errors import InputError, suggest
-from mimc_vins.formats import kalibr
 from mimc_vins.formats.files import prepare_folder
 from mimc_vins.formats.masks import with_masks
+from mimc_vins.formats.rigs import kalibr
 from mimc_vins.jobs.sources import require_named_sensors
 from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Event, ImuSamples, Measurement

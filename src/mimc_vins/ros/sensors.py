@@ -10,8 +10,8 @@ from rclpy.qos import QoSProfile, qos_profile_sensor_data
 from sensor_msgs import msg
 
 from mimc_vins.errors import InputError
-from mimc_vins.formats.encodings import compressed_pixels, grey_pixels
-from mimc_vins.formats.imu_rows import check_readings, unit_factors
+from mimc_vins.formats.recordings.imu_rows import check_readings, unit_factors
+from mimc_vins.formats.recordings.ros_images import compressed_pixels, grey_pixels
 from mimc_vins.geometry.small import Array, Pixels
 from mimc_vins.measurements import Image, ImuSamples, Measurement
 from mimc_vins.rig import Camera, Rig

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.errors import InputError
-from mimc_vins.formats.rigs import load_rig
+from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array

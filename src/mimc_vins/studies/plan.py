@@ -9,7 +9,7 @@ from pydantic import Field, FiniteFloat, TypeAdapter, ValidationError
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.evaluation.alignment import Method
-from mimc_vins.formats.yaml_file import load_yaml
+from mimc_vins.formats.text.yaml_file import load_yaml
 from mimc_vins.settings import Group, Settings
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.studies.trial import Trial

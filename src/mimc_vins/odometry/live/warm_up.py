@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mimc_vins.formats.images import decode_image, encode_png
+from mimc_vins.formats.recordings.images import decode_image, encode_png
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks

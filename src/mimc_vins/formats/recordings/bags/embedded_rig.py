@@ -1,0 +1,85 @@
+"""The rig that a bag's CameraInfo and static transforms describe."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats.recordings.bags.index import BagIndex
+from mimc_vins.formats.rigs.camera_info import is_rectified, read_camera_info
+from mimc_vins.formats.rigs.sensors import pose_matrix
+from mimc_vins.geometry.se3 import invert, transform
+from mimc_vins.geometry.small import Array
+from mimc_vins.rig import CONSUMER_NOISE, Camera, Imu, Rig
+
+
+def embedded_rig(index: BagIndex, topics: Mapping[str, str]) -> Rig:
+    """A sensor without transforms to the first IMU is not mounted. A camera without CameraInfo is left out."""
+    imus = {name: index.first[topic] for name, topic in topics.items() if name.startswith("imu")}
+    infos = {name: info for name in topics if name not in imus and (info := _info_of(topics[name], index)) is not None}
+    frames = {name: message.header.frame_id.lstrip("/") for name, message in (imus | infos).items()}
+    if not infos and len(imus) < len(topics):
+        raise InputError(
+            f"{index.path}: there is no calibration beside it, nor a CameraInfo in it. Name the files with --rig."
+        )
+    body = next(iter(imus), None)
+    poses = {name: _pose(index, frames[name], frames[body]) if body else None for name in frames}
+    poses |= {body: np.eye(4)} if body else {}
+    cameras = []
+    for name, info in infos.items():
+        sharing = [other for other in infos if frames[other] == frames[name]]
+        # Cameras that name one frame are told apart only by the baselines of rectified images.
+        baselines = {_baseline(infos[other]) for other in sharing if is_rectified(topics[other])}
+        # One that names the IMU's frame has a driver's placeholder, not an optical frame.
+        known = (len(sharing) == 1 or len(baselines) == len(sharing)) and frames[name] != frames.get(body or "")
+        cameras.append(_camera(index, name, topics[name], info, poses[name] if known else None, len(sharing) > 1))
+    return Rig(tuple(_imu(name, topics[name], poses[name]) for name in imus), tuple(cameras))
+
+
+def _imu(name: str, topic: str, T_imu_body: Array | None) -> Imu:
+    pose = np.eye(4) if T_imu_body is None else T_imu_body
+    return Imu(name, *CONSUMER_NOISE, pose, topic=topic, mounted=T_imu_body is not None, noise_known=False)
+
+
+def _camera(index: BagIndex, name: str, topic: str, info: Any, T_frame_body: Array | None, shared: bool) -> Camera:
+    """`shared` says that another camera names the same frame, as the two of a stereo pair may."""
+    try:
+        lens, R_image_frame, p_image_frame = read_camera_info(info, is_rectified(topic))
+        T_image_frame = transform(R_image_frame, p_image_frame if shared else np.zeros(3))
+        pose = np.eye(4) if T_frame_body is None else T_image_frame @ T_frame_body
+        return Camera(name, lens, info.width, info.height, pose, topic=topic, mounted=T_frame_body is not None)
+    except InputError as error:
+        raise InputError(f"{index.path}, the CameraInfo of {topic}: {error}") from error
+
+
+def _baseline(info: Any) -> tuple[float, ...]:
+    return tuple((info.P if hasattr(info, "P") else info.p)[[3, 7]])
+
+
+def _info_of(topic: str, index: BagIndex) -> Any:
+    """The CameraInfo next to an image topic or below it. An uncalibrated camera's is all zeros."""
+    base = topic.removesuffix("/compressed")
+    for name in (f"{base.rpartition('/')[0]}/camera_info", f"{base}/camera_info"):
+        if name in index.first and index.topics[name].type == "CameraInfo":
+            info = index.first[name]
+            return info if (info.K if hasattr(info, "K") else info.k).any() else None
+    return None
+
+
+def _pose(index: BagIndex, frame: str, body: str) -> Array | None:
+    """T_frame_body, if both are in one tree."""
+    (root, T_root_frame), (body_root, T_root_body) = _in_root(index, frame), _in_root(index, body)
+    return invert(T_root_frame) @ T_root_body if frame and root == body_root else None
+
+
+def _in_root(index: BagIndex, frame: str) -> tuple[str, Array]:
+    T_root_frame, seen = np.eye(4), {frame}
+    while link := index.transforms.get(frame):
+        q, p = link.transform.rotation, link.transform.translation
+        step = pose_matrix([q.x, q.y, q.z, q.w], [p.x, p.y, p.z], f"{index.path}, the static transform of {frame}")
+        frame, T_root_frame = link.header.frame_id.lstrip("/"), step @ T_root_frame
+        if frame in seen:
+            raise InputError(f"{index.path}: the static transforms form a loop at {frame}. Name files with --rig.")
+        seen.add(frame)
+    return frame, T_root_frame

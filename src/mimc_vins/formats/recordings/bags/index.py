@@ -1,0 +1,160 @@
+"""One pass over a bag, which notes each topic's rows in a temporary file.
+
+Each sensor can then be read at its own pace, and memory stays flat however far apart their messages are stored.
+"""
+
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats.files import reading, require_file, scratch_folder, writing
+from mimc_vins.formats.recordings.bags import mcap_file, messages, ros1, sqlite_file
+from mimc_vins.formats.recordings.bags.compression import ZSTD_MAGIC, decompressed, unpack_zstd
+from mimc_vins.formats.recordings.bags.split_files import bag_files
+from mimc_vins.formats.recordings.bags.storage import CUT, HEAD_BYTES, DamageError, Entry, Place, Storage, Topic
+from mimc_vins.formats.text import columns
+from mimc_vins.formats.text.stamps import LATEST_NS
+from mimc_vins.formats.text.time_order import Rows
+
+MOST_TOPICS = 10_000
+
+_STORAGES: dict[bytes, Callable[[Path, Path], Storage]] = {
+    ros1.MAGIC: ros1.Ros1Storage,
+    mcap_file.MAGIC: mcap_file.McapStorage,
+    sqlite_file.MAGIC: sqlite_file.SqliteStorage,
+}
+_STAMPED = [("line", np.int64), ("timestamp", np.int64)]
+_IMU_ROW = np.dtype([*_STAMPED, *((column.name, np.float64) for column in columns.IMU.columns[1:])])
+# The checksum tells a repeated image from another with the same stamp. The place is a file's number and a Place.
+_IMAGE_ROW = np.dtype([*_STAMPED, ("checksum", np.int64), ("place", np.int64, 4)])
+_ROWS_AT_ONCE = 1024
+
+
+class Spool:
+    """Rows in a file."""
+
+    def __init__(self, path: Path, dtype: np.dtype[np.void]) -> None:
+        self.count = 0
+        self._path, self._dtype = path, dtype
+        self._waiting: list[tuple[Any, ...]] = []
+
+    def add(self, *values: Any) -> None:
+        """A row, but for its `line`, which counts from 1."""
+        self.count += 1
+        self._waiting.append((self.count, *values))
+        if len(self._waiting) == _ROWS_AT_ONCE:
+            with writing(self._path), self._path.open("ab") as file:
+                file.write(np.array(self._waiting, self._dtype).tobytes())
+            self._waiting.clear()
+
+    def chunks(self) -> Iterator[Rows]:
+        for start in range(0, self.count - len(self._waiting), _ROWS_AT_ONCE):
+            with reading(self._path):
+                yield np.fromfile(self._path, self._dtype, _ROWS_AT_ONCE, offset=start * self._dtype.itemsize)
+        if self._waiting:
+            yield np.array(self._waiting, self._dtype)
+
+
+class BagIndex:
+    def __init__(self, path: Path) -> None:
+        self.path, self._folder = path, scratch_folder(self)
+        self.topics: dict[str, Topic] = {}
+        self.spools: dict[str, Spool] = {}
+        """The rows of each topic of IMU samples or images."""
+        self.first: dict[str, Any] = {}
+        """The first message of each IMU and CameraInfo topic."""
+        self.transforms: dict[str, Any] = {}
+        """The latest static transform of each child frame."""
+        self.damaged: Counter[str] = Counter()
+        files, missing = bag_files(path)
+        self._storages = [self._open(file) for file in files]
+        for number, storage in enumerate(self._storages):
+            for entry in storage.entries():
+                self._add(number, entry)
+        self.faults = Counter({f"{path.name}: missing parts": missing}) + Counter(
+            {f"{own.path.name}: {fault}": count for own in self._storages for fault, count in own.faults.items()}
+        )
+
+    def message(self, topic: str, place: list[int]) -> Any:
+        storage = self._storages[place[0]]
+        try:
+            return messages.parse(self.topics[topic], _unpacked(self.topics[topic], storage.load(Place(*place[1:]))))
+        except DamageError as error:
+            raise InputError(f"{storage.path}: a message on {topic} is damaged: {error}.") from error
+
+    def _open(self, path: Path) -> Storage:
+        source, whole = path, True
+        if _start(path).startswith(ZSTD_MAGIC):
+            source = self._folder / path.stem
+            whole = unpack_zstd(path, source)
+        start = _start(source)
+        kind = next((kind for magic, kind in _STORAGES.items() if start.startswith(magic)), None)
+        if kind is None and start:
+            raise InputError(
+                f"{path}: this is no ROS 1 bag of version 2.0, ROS 2 database or MCAP. Is it the right file?"
+            )
+        # A recorder that is killed may leave its last part empty.
+        storage = (kind or mcap_file.McapStorage)(path, source)
+        storage.faults.update([] if whole else [CUT])
+        return storage
+
+    def _add(self, number: int, entry: Entry) -> None:
+        name = entry.topic.name
+        topic = self.topics.setdefault(name, entry.topic)
+        if len(self.topics) > MOST_TOPICS:
+            raise InputError(f"{self.path}: a bag may have at most {MOST_TOPICS:,} topics. Filter it.")
+        if topic.encoding not in messages.ENCODINGS:
+            return
+        try:
+            if topic != entry.topic:
+                raise DamageError("it is of another type than the topic's first")
+            self._note(number, entry)
+        except (DamageError, InputError):
+            self.damaged[name] += 1
+
+    def _note(self, number: int, entry: Entry) -> None:
+        topic, storage = entry.topic, self._storages[number]
+        if topic.type in messages.IMAGE_TYPES:
+            head = _whole(storage, entry)[:HEAD_BYTES] if _is_packed(topic, entry.head) else entry.head
+            self._row(topic, _IMAGE_ROW, head, zlib.crc32(head), (number, *entry.place))
+        elif topic.type == "Imu":
+            sample = messages.parse(topic, data := _whole(storage, entry))
+            w, a = sample.angular_velocity, sample.linear_acceleration
+            self._row(topic, _IMU_ROW, data, w.x, w.y, w.z, a.x, a.y, a.z)
+            self.first.setdefault(topic.name, sample)
+        elif topic.type == "CameraInfo" and topic.name not in self.first:
+            self.first[topic.name] = messages.parse(topic, _whole(storage, entry))
+        elif topic.type == "TFMessage" and topic.name.endswith("/tf_static"):
+            found = messages.parse(topic, _whole(storage, entry)).transforms
+            self.transforms |= {transform.child_frame_id.lstrip("/"): transform for transform in found}
+
+    def _row(self, topic: Topic, dtype: np.dtype[np.void], head: bytes, *values: Any) -> None:
+        if (t_ns := messages.stamp_ns(topic, head)) >= LATEST_NS:
+            raise DamageError("its stamp is too large")
+        if topic.name not in self.spools:
+            self.spools[topic.name] = Spool(self._folder / f"{len(self.spools)}.rows", dtype)
+        self.spools[topic.name].add(t_ns, *values)
+
+
+def _start(path: Path) -> bytes:
+    require_file(path)
+    with reading(path), path.open("rb") as file:
+        return file.read(16)
+
+
+def _whole(storage: Storage, entry: Entry) -> bytes:
+    return _unpacked(entry.topic, entry.head if len(entry.head) == entry.place.length else storage.load(entry.place))
+
+
+def _is_packed(topic: Topic, data: bytes) -> bool:
+    """ROS 2 may compress each message. One that it has not starts with a zero."""
+    return topic.encoding == "cdr" and data.startswith(ZSTD_MAGIC)
+
+
+def _unpacked(topic: Topic, data: bytes) -> bytes:
+    return decompressed(data, "zstd") if _is_packed(topic, data) else data

@@ -1,0 +1,119 @@
+"""A bag as a recording."""
+
+import functools
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats.recordings.bags.embedded_rig import embedded_rig
+from mimc_vins.formats.recordings.bags.index import BagIndex
+from mimc_vins.formats.recordings.bags.topics import TopicChooser
+from mimc_vins.formats.recordings.base import Recording, Stream
+from mimc_vins.formats.recordings.imu_rows import check_magnitudes, given_units, imu_samples
+from mimc_vins.formats.recordings.ros_images import compressed_pixels, grey_pixels, require_known
+from mimc_vins.formats.rigs.loading import rig_among
+from mimc_vins.formats.rigs.sensors import in_order
+from mimc_vins.formats.text import columns
+from mimc_vins.formats.text.time_order import Rows
+from mimc_vins.geometry.small import Pixels
+from mimc_vins.measurements import Image
+from mimc_vins.rig import Rig
+from mimc_vins.settings import ImuSettings, Settings
+
+_FIRST_SAMPLES = 400
+
+
+class BagRecording(Recording):
+    """`topics` holds each sensor's topic."""
+
+    def __init__(self, path: Path, settings: Settings, rig: Rig | None) -> None:
+        self.path, self._settings, self._index = path, settings, BagIndex(path)
+        self._chooser = TopicChooser(path, self._index.topics, list(self._index.spools))
+        found = self._choose("imu", rig) | self._choose("cam", rig)
+        self.topics = {name: found[name] for name in in_order(found)}
+        if not self.topics:
+            faults = "".join(f" ({fault})" for fault in self._index.faults)
+            raise self._chooser.error(f"there is no sensor_msgs Imu, Image or CompressedImage to read{faults}.")
+        super().__init__(path, {name: self._stream(name, topic) for name, topic in self.topics.items()})
+
+    def rig(self) -> Rig:
+        if self._beside and self._beside.imus and self._beside.cameras:
+            return self._beside
+        files = self._beside or Rig((), ())
+        # The bag's cameras are placed relative to its IMU, so that is needed even if a file describes it.
+        own = embedded_rig(self._index, {n: t for n, t in self.topics.items() if n[:3] == "imu" or not files.cameras})
+        return Rig(files.imus or own.imus, files.cameras or own.cameras)
+
+    def truth(self) -> None:
+        return None
+
+    @property
+    def warnings(self) -> Counter[str]:
+        damaged = {f"{name}: damaged messages, left out": self._index.damaged[own] for name, own in self.topics.items()}
+        return self._index.faults + Counter(self._chooser.notes) + Counter(damaged) + super().warnings
+
+    @functools.cached_property
+    def _beside(self) -> Rig | None:
+        folder = self.path.absolute() if self.path.is_dir() else self.path.absolute().parent
+        is_own = self.path.is_dir() or (folder / "metadata.yaml").exists()
+        return rig_among(folder, folder.parent) if is_own else rig_among(folder)
+
+    def _choose(self, kind: str, given: Rig | None) -> dict[str, str]:
+        def topics_in(rig: Rig | None) -> dict[str, str | None]:
+            return {sensor.name: sensor.topic for sensor in rig.sensors if sensor.name.startswith(kind)} if rig else {}
+
+        settings = self._settings.imus if kind == "imu" else self._settings.cameras
+        chosen = {name: own.topic for name, own in settings.items() if own.topic}
+        return self._chooser.choose(kind, topics_in(given) or topics_in(self._beside), chosen)
+
+    def _stream(self, sensor: str, topic: str) -> Stream:
+        place, chunks = f"{self.path}, {topic}, message", self._index.spools[topic].chunks
+        check = functools.partial(self._check, sensor, topic)
+        t_ns = next(chunks())["timestamp"]
+        if len(t_ns) > 2 and (t_ns == t_ns[0]).all():
+            raise InputError(
+                f"{self.path}: the first {len(t_ns)} messages on {topic} are all stamped {t_ns[0] / 1e9:.3f} s. "
+                "Make the driver fill in header.stamp: the time of recording is too rough."
+            )
+        if sensor.startswith("cam"):
+            return Stream(place, chunks, functools.partial(self._images, sensor, topic), check=check)
+        rows = functools.partial(self._imu_rows, sensor, topic)
+        return Stream(place, rows, functools.partial(imu_samples, sensor), check=check)
+
+    def _check(self, sensor: str, topic: str) -> None:
+        """An error that every message would have is better raised once than counted each time."""
+        place = f"{self.path}, {topic}"
+        if sensor.startswith("imu"):
+            first = self._index.first[topic]
+            if -1 in (first.angular_velocity_covariance[0], first.linear_acceleration_covariance[0]):
+                raise InputError(
+                    f"{place}: its messages are marked as lacking the gyro or the accelerometer. "
+                    f"Record a topic with both, and set {sensor}.topic."
+                )
+            given = self._settings.imus.get(sensor, ImuSettings())
+            check_magnitudes(place, sensor, next(self._imu_rows(sensor, topic))[:_FIRST_SAMPLES], given)
+        elif self._index.topics[topic].type == "Image":
+            try:
+                image = self._index.message(topic, next(self._index.spools[topic].chunks())["place"][0].tolist())
+            except InputError:
+                return
+            require_known(image.encoding, place)
+
+    def _imu_rows(self, sensor: str, topic: str) -> Iterator[Rows]:
+        units = given_units(self._settings.imus.get(sensor, ImuSettings()))
+        for rows in self._index.spools[topic].chunks():
+            for column in columns.IMU.columns:
+                if column.name in units:
+                    rows[column.name] *= column.units[units[column.name]]
+            yield rows
+
+    def _images(self, sensor: str, topic: str, rows: Rows) -> Iterator[Image]:
+        for number, t_ns, place in zip(*(rows[name].tolist() for name in ("line", "timestamp", "place")), strict=True):
+            yield Image(sensor, t_ns, functools.partial(self._pixels, topic, number, place))
+
+    def _pixels(self, topic: str, number: int, place: list[int]) -> Pixels:
+        image, where = self._index.message(topic, place), f"{self.path}, {topic}, message {number}"
+        if self._index.topics[topic].type == "Image":
+            return grey_pixels(image, where)
+        return compressed_pixels(image, where)

@@ -1,0 +1,111 @@
+"""What every kind of recording offers, and the merging of its sensors' streams."""
+
+import heapq
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from operator import itemgetter
+from pathlib import Path
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats.recordings.clock_steps import Clock, mark_steps_forward
+from mimc_vins.formats.text.stamps import seconds_text
+from mimc_vins.formats.text.time_order import BATCH_NS, Rows, in_time_order, runs
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.measurements import ImuSamples, Measurement, Trajectory
+from mimc_vins.rig import MOST_SENSORS, Rig
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One sensor's stored rows, of which there is at least one."""
+
+    place: str
+    """What goes before a row's `line` in an error, such as "data.csv, line"."""
+    rows: Callable[[], Iterable[Rows]]
+    """Reads them in the file's order."""
+    measurements: Callable[[Rows], Iterable[Measurement]]
+    """Converts some that are in time order."""
+    key: str | None = None
+    """The field that tells apart rows of one time."""
+    check: Callable[[], None] = lambda: None
+    """Raises an error that matters only if the sensor is used."""
+
+
+class Recording(ABC):
+    """Stored measurements.
+
+    `spans_ns` holds the first and last stamp of each sensor with data, in its own clock as it ran before any step.
+    """
+
+    def __init__(self, path: Path, streams: Mapping[str, Stream]) -> None:
+        self.path, self.sensors, self._streams = path, list(streams), streams
+        if max(Counter(name[:3] for name in streams).values()) > MOST_SENSORS:
+            raise InputError(f"{path}: a recording may have at most {MOST_SENSORS} IMUs and {MOST_SENSORS} cameras.")
+        self._clocks = {name: _surveyed(stream) for name, stream in streams.items()}
+        mark_steps_forward(self._clocks.values())
+        self.spans_ns = {name: clock.span_ns for name, clock in self._clocks.items()}
+        self._survived: dict[str, Counter[str]] = {}
+
+    @abstractmethod
+    def rig(self) -> Rig:
+        """The calibration in or beside the recording."""
+
+    @abstractmethod
+    def truth(self) -> Trajectory | None:
+        """imu0's ground truth, if there is any."""
+
+    @property
+    def warnings(self) -> Counter[str]:
+        """How often each fault was got past. It is complete once the measurements have been read."""
+        faults = {name: clock.faults + self._survived.get(name, Counter()) for name, clock in self._clocks.items()}
+        return Counter({f"{name}: {fault}": count for name in faults for fault, count in faults[name].items()})
+
+    def measurements(
+        self, sensors: Iterable[str] | None = None, offsets_s: Mapping[str, float] | None = None
+    ) -> Iterator[Measurement]:
+        """The sensors' measurements, or all, streamed by stamp plus offset. The stamps themselves are not changed.
+
+        A batch of IMU samples takes the place of its last one. A sensor whose clock steps is merged as if it had not.
+        """
+        wanted = self.sensors if sensors is None else list(sensors)
+        for name in wanted:
+            if name not in self.sensors:
+                raise InputError(f"{self.path}: there is no data for {name!r}, only for {', '.join(self.sensors)}.")
+        offsets = offsets_s or {}
+        streams = [self._timed(name, round(offsets.get(name, 0.0) * 1e9)) for name in self.sensors if name in wanted]
+        return map(itemgetter(1), heapq.merge(*streams, key=itemgetter(0)))
+
+    def _timed(self, sensor: str, offset_ns: int) -> Iterator[tuple[int, Measurement]]:
+        stream, clock = self._streams[sensor], self._clocks[sensor]
+        stream.check()
+        survived = self._survived[sensor] = Counter()
+        for rows in in_time_order(stream.place, map(clock.evened, stream.rows()), stream.key, survived):
+            shifts_ns = clock.shifts_ns(rows["line"])
+            rows["timestamp"] -= shifts_ns
+            for run in runs(shifts_ns):
+                lead_ns = offset_ns + int(shifts_ns[run.start])
+                for measurement in stream.measurements(rows[run]):
+                    t_ns = int(measurement.t_ns[-1]) if isinstance(measurement, ImuSamples) else measurement.t_ns
+                    yield t_ns + lead_ns, measurement
+
+
+def imu_batches(sensor: str, t_ns: Integers, gyro: Array, accel: Array) -> Iterator[ImuSamples]:
+    """Samples at rising times, in batches that span less than BATCH_NS."""
+    return (ImuSamples(sensor, t_ns[run], gyro[run], accel[run]) for run in runs(t_ns // BATCH_NS))
+
+
+def _surveyed(stream: Stream) -> Clock:
+    clock = Clock(stream.rows())
+    if clock.is_disordered:
+        step = next((step for step in clock.steps if step.excess_ns < 0), None)
+        line = step.line if step else clock.first_stray
+        change = (
+            f"goes back from {seconds_text(step.before_ns)} s to {seconds_text(step.after_ns)} s" if step else "leaps"
+        )
+        raise InputError(
+            f"{stream.place} {line}: the time {change}, and does the like too often for a fault of the clock. "
+            "Sort the rows by time, and keep each sensor's apart."
+        )
+    return clock

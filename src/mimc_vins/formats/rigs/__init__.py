@@ -1,0 +1,1 @@
+"""Calibration files: Kalibr, EuRoC, Basalt, MINS, OpenVINS and ROS's CameraInfo."""

@@ -1,0 +1,80 @@
+"""Lenses in Kalibr's layout, where a projection's own parameters come in front of the focal lengths."""
+
+from typing import Any
+
+from mimc_vins.errors import suggest
+from mimc_vins.formats.text.yaml_file import Section
+from mimc_vins.geometry.lenses import COEFFICIENTS, Lens
+
+# For each camera_model, how many of the lens's coefficients are among its intrinsics.
+_LEADING = {"pinhole": 0, "omni": 1, "ds": 2, "eucm": 2}
+_DISTORTIONS = {
+    "radtan": "radtan",
+    "radial-tangential": "radtan",
+    "plumb_bob": "radtan",
+    "equidistant": "equidistant",
+    "equi": "equidistant",
+    "fov": "fov",
+    "none": "none",
+}
+_MODELS = {
+    ("pinhole", "radtan"): "radtan",
+    ("pinhole", "equidistant"): "equidistant",
+    ("pinhole", "fov"): "fov",
+    ("pinhole", "none"): "radtan",
+    ("omni", "radtan"): "omni",
+    ("omni", "none"): "omni",
+    ("ds", "none"): "ds",
+    ("eucm", "none"): "eucm",
+}
+
+
+def read_lens(section: Section, coefficients_key: str, projection: str | None = None) -> Lens:
+    """`projection` is the camera_model of a format that may leave it out."""
+    if projection is None or section.has("camera_model"):
+        projection = section.text("camera_model").lower()
+    if projection not in _LEADING:
+        raise section.error("camera_model", f"{projection!r} is not supported. {suggest(projection, _LEADING)}")
+    distortion = _distortion_model(section, projection)
+    model, leading = _MODELS[projection, distortion], _LEADING[projection]
+    intrinsics = section.numbers("intrinsics", leading + 4)
+    rest = _coefficients(section, coefficients_key, distortion, len(COEFFICIENTS[model]) - leading)
+    with section.blamed("intrinsics"):
+        return Lens(model, tuple(intrinsics[leading:]), (*intrinsics[:leading], *rest))
+
+
+def lens_keys(lens: Lens) -> dict[str, Any]:
+    """The keys and values that `read_lens` turns into this lens."""
+    projection, distortion = next(names for names, model in _MODELS.items() if model == lens.model)
+    leading = _LEADING[projection]
+    return {
+        "camera_model": projection,
+        "distortion_coeffs": list(lens.distortion[leading:]),
+        "distortion_model": distortion,
+        "intrinsics": [*lens.distortion[:leading], *lens.intrinsics],
+    }
+
+
+def _distortion_model(section: Section, projection: str) -> str:
+    possible = [distortion for own, distortion in _MODELS if own == projection]
+    if possible == ["none"] and not section.has("distortion_model"):
+        return "none"
+    name = section.text("distortion_model").lower()
+    if name not in _DISTORTIONS:
+        raise section.error("distortion_model", f"{name!r} is not supported. {suggest(name, _DISTORTIONS)}")
+    if _DISTORTIONS[name] not in possible:
+        raise section.error("distortion_model", f"{name!r} does not go with {projection}. Use {' or '.join(possible)}.")
+    return _DISTORTIONS[name]
+
+
+def _coefficients(section: Section, key: str, distortion: str, count: int) -> list[float]:
+    if distortion == "none":
+        if section.has(key) and any(section.numbers(key)):
+            raise section.error(key, "is not zero, but distortion_model is none. Name the model that it belongs to.")
+        return [0.0] * count
+    values = section.numbers(key)
+    if len(values) < count or any(values[count:]):
+        raise section.error(
+            key, f"has {len(values)} values, and {distortion} takes {count}. Any further ones must be zero."
+        )
+    return values[:count]

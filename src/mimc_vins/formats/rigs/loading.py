@@ -1,0 +1,111 @@
+"""Finds calibration files, tells their formats apart, and merges them into one rig."""
+
+import re
+from pathlib import Path
+
+from mimc_vins.errors import InputError
+from mimc_vins.formats.files import open_text, reading
+from mimc_vins.formats.rigs import basalt, euroc, kalibr, mins
+from mimc_vins.formats.rigs.sensors import NAME, Sensor, in_order
+from mimc_vins.formats.text.yaml_file import Section, load_yaml
+from mimc_vins.rig import Camera, Imu, Rig
+
+_WANTED = "Kalibr's camchain-imucam.yaml and imu.yaml, or a sensor.yaml in each sensor's folder"
+_SUFFIXES = (".yaml", ".yml", ".json")
+# A MINS file has blocks that look like Kalibr's, so it must be asked first.
+_FORMATS = (basalt, mins, kalibr)
+# OpenVINS's and MINS's main files name the ones that hold the rig.
+_POINTERS = ("relative_config_imu", "relative_config_imucam", "config_imu", "config_camera")
+_CALIBRATION_NAME = re.compile(r"cam|imu|calib", re.IGNORECASE)
+
+
+def load_rig(*paths: str | Path) -> Rig:
+    """The rig that calibration files, or folders holding them, describe.
+
+    A later file replaces an earlier one's sensor of the same name. The body frame is imu0's.
+    """
+    if not paths:
+        raise InputError(f"No calibration was given. Give {_WANTED}.")
+    return _merged([file for path in paths for file in _load(Path(path))])
+
+
+def rig_among(*folders: Path) -> Rig | None:
+    """The rig in the first of the folders that holds calibration files."""
+    for folder in folders:
+        with reading(folder):
+            if files := _rig_files(folder):
+                return _merged(files)
+    return None
+
+
+def _merged(files: list[Section]) -> Rig:
+    imu0 = next((file for file in reversed(files) if euroc.describes(file) and euroc.sensor_name(file) == "imu0"), None)
+    found = {sensor.name: sensor for file in files for sensor in _read_sensors(file, imu0)}
+    ordered = [found[name] for name in in_order(found)]
+    return Rig(
+        tuple(sensor for sensor in ordered if isinstance(sensor, Imu)),
+        tuple(sensor for sensor in ordered if isinstance(sensor, Camera)),
+    )
+
+
+def _load(path: Path) -> list[Section]:
+    with reading(path):
+        if not path.is_dir():
+            file = load_yaml(path)
+            return [load_yaml(path.parent / file.text(key)) for key in _POINTERS if file.has(key)] or [file]
+        above = path.resolve().parent
+        top = above if path.resolve().name == "mav0" else path
+        files = _euroc_files(top) + _rig_files(top, top / "mav0", top / "dso")
+        # A folder of results or of calibrations has no business with its neighbours' files.
+        if not files and ((top / "mav0").is_dir() or any(NAME.fullmatch(entry.stem) for entry in top.iterdir())):
+            files = _rig_files(top.resolve().parent)
+    if not files:
+        raise InputError(f"{path}: there is no calibration in or beside it. Add {_WANTED}, or name files with --rig.")
+    return files
+
+
+def _euroc_files(folder: Path) -> list[Section]:
+    root = folder / "mav0" if (folder / "mav0").is_dir() else folder
+    return [load_yaml(path) for path in sorted(root.glob(f"*/{euroc.FILE}")) if NAME.fullmatch(path.parent.name)]
+
+
+def _rig_files(*folders: Path) -> list[Section]:
+    """The calibration files among whatever else the folders hold."""
+    paths = [path for folder in folders for path in sorted(folder.glob("[!.]*")) if path.suffix.lower() in _SUFFIXES]
+    files = [file for path in paths if (file := _try_load(path)) and _sensor_names(file)]
+    # Kalibr leaves its camera-only result next to the full one.
+    complete = [file for file in files if not (kalibr.sensor_blocks(file) and kalibr.lacks_imu_pose(file))]
+    if any(name.startswith("cam") for file in complete for name in _sensor_names(file)):
+        files = complete
+    sources: dict[str, Path] = {}
+    for file in files:
+        for name in _sensor_names(file):
+            if sources.setdefault(name, file.path) != file.path:
+                raise InputError(f"{sources[name]} and {file.path} both describe {name}. Choose the files with --rig.")
+    return files
+
+
+def _sensor_names(file: Section) -> list[str]:
+    return next((list(blocks) for kind in _FORMATS if (blocks := kind.sensor_blocks(file))), [])
+
+
+def _try_load(path: Path) -> Section | None:
+    try:
+        if path.suffix.lower() == ".json":
+            with open_text(path) as file:
+                if "value0" not in file.read(1000):
+                    return None
+        return load_yaml(path)
+    except InputError:
+        if _CALIBRATION_NAME.search(path.name):
+            raise
+        return None
+
+
+def _read_sensors(file: Section, imu0: Section | None) -> list[Sensor]:
+    if euroc.describes(file):
+        return [euroc.read_sensor(file, euroc.imu0_beside(file.path) or imu0)]
+    for kind in _FORMATS:
+        if kind.sensor_blocks(file):
+            return kind.read_sensors(file)
+    raise InputError(f"{file.path}: no sensor is described, as under `cam0:` or `imu0:`. Give {_WANTED}.")

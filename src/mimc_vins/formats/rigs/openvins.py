@@ -1,0 +1,24 @@
+"""OpenVINS's IMU intrinsics. The rest of its rig files is Kalibr's."""
+
+import numpy as np
+
+from mimc_vins.formats.text.yaml_file import Section
+from mimc_vins.rig import ImuIntrinsics
+
+_NEUTRAL = {"Tw": np.eye(3), "R_IMUtoGYRO": np.eye(3), "Ta": np.eye(3), "R_IMUtoACC": np.eye(3), "Tg": np.zeros((3, 3))}
+INTRINSICS_KEYS = tuple(_NEUTRAL)
+
+
+def read_intrinsics(block: Section) -> ImuIntrinsics | None:
+    """From accel = Ta R_IMUtoACC a + bias, and gyro = Tw R_IMUtoGYRO w + Tg a + bias. None if they change nothing."""
+    given = {key: block.matrix(key, 3) if key in block else neutral for key, neutral in _NEUTRAL.items()}
+    if all(np.array_equal(given[key], neutral) for key, neutral in _NEUTRAL.items()):
+        return None
+    for key in ("R_IMUtoGYRO", "R_IMUtoACC"):
+        if np.abs(given[key] @ given[key].T - np.eye(3)).max() > 0.02:
+            raise block.error(key, "is no rotation. Look for a mistyped value or sign.")
+    C_gyro_imu = given["R_IMUtoGYRO"]
+    # Kalibr's A acts on the acceleration in the gyro's frame, and Tg on that in the IMU's.
+    return ImuIntrinsics(
+        given["Ta"] @ given["R_IMUtoACC"], given["Tw"], C_gyro_imu, given["Tg"] @ np.linalg.inv(C_gyro_imu)
+    )

@@ -1,0 +1,1 @@
+"""Text files: tables of timed rows (csv, TUM), their dialects, headers and stamps, and YAML."""
