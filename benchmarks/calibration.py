@@ -9,7 +9,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "calibration"))
 
-import plants
+import cases
 
 from mimc_vins.calibration.mounting import pose_of
 from mimc_vins.evaluation.calibration_errors import calibration_errors
@@ -34,19 +34,19 @@ def imus(data: Path, scratch: Path) -> None:
     """Five real IMUs, each turned and delayed at random, against Kalibr."""
     source, worst = data / "magpie2-five-imus", np.zeros(3)
     for seed in range(SCRAMBLES):
-        copy = plants.Copy(source)
-        truths = plants.scramble_imus(copy, np.random.default_rng(seed))
+        copy = cases.Copy(source)
+        truths = cases.scramble_imus(copy, np.random.default_rng(seed))
         result = calibrated(copy.write(scratch / f"{seed}"), scratch / f"{seed}-out")
-        worst = np.max([worst, *map(plants.errors, result.rig.imus, truths)], axis=0)
+        worst = np.max([worst, *map(cases.errors, result.rig.imus, truths)], axis=0)
     print(f"Worst of {SCRAMBLES} scrambles: {describe(worst)}")
-    result, kalibr = calibrated(source, scratch / "plain"), plants.Copy(source).rig
+    result, kalibr = calibrated(source, scratch / "plain"), cases.Copy(source).rig
     for imu, truth in zip(result.rig.imus[1:], kalibr.imus[1:], strict=True):
         own, other = (1e3 * (kalibr.imus[0].T_imu_body @ pose_of(one))[:3, 3] for one in (imu, truth))
         sigmas = 1e3 * np.sqrt(
             kalibr.imus[0].T_imu_body[:3, :3] ** 2 @ np.square(result.sigmas[imu.name]["position_m"])
         )
         print(f"{imu.name} in imu1, mm: {own.round(1)} +- {sigmas.round(1)}, Kalibr {other.round(1)}", end="; ")
-        print(describe(plants.errors(imu, truth)))
+        print(describe(cases.errors(imu, truth)))
 
 
 def euroc(data: Path, scratch: Path) -> None:
@@ -55,12 +55,12 @@ def euroc(data: Path, scratch: Path) -> None:
     published = load_rig(source)
     for sensors in (["imu0", "cam0", "cam1"], ["imu0", "cam0"]):
         folder = scratch / str(len(sensors))
-        write_rig(plants.withheld(published.select(sensors)), folder / "lenses")
+        write_rig(cases.withheld(published.select(sensors)), folder / "lenses")
         calibrated(source, folder / "calibrate", folder / "lenses")
         for name, rig in (("run", "lenses"), ("calibrate", "calibrate")):
             summary = run(RunJob(source, folder / f"{name}-run", [folder / rig]), Watcher())
             found = load_rig(folder / ("run-run" if name == "run" else rig))
-            each = "; ".join(map(describe, map(plants.errors, found.cameras, published.cameras)))
+            each = "; ".join(map(describe, map(cases.errors, found.cameras, published.cameras)))
             print(f"{','.join(sensors)}, {name}: {each}. Trajectory {summary['errors']['ate']['metres']:.4f} m")
 
 
@@ -69,11 +69,11 @@ def rigs(_: Path, scratch: Path) -> None:
     worsts, scores = [], {"rotation_rad": [], "position_m": [], "time_offset_s": []}
     for seed in range(RIGS):
         folder = scratch / str(seed)
-        simulation = plants.random_simulation(folder, seed, imus=3, cameras=3, zero_readouts=True)
-        plants.write_simulation(simulation, folder / "data", plants.withheld(simulation.spoiled_rig))
+        simulation = cases.random_simulation(folder, seed, imus=3, cameras=3, zero_readouts=True)
+        cases.write_simulation(simulation, folder / "data", cases.withheld(simulation.spoiled_rig))
         began = time.process_time()
         result = calibrated(folder / "data", folder / "out")
-        worsts.append(np.max(list(map(plants.errors, result.rig.sensors, simulation.true_rig.sensors)), axis=0))
+        worsts.append(np.max(list(map(cases.errors, result.rig.sensors, simulation.true_rig.sensors)), axis=0))
         print(f"Rig {seed}: {describe(worsts[-1])}, {result.passes} passes, {time.process_time() - began:.1f} s of CPU")
         for name, errors in calibration_errors(result.rig, simulation.true_rig).items():
             for kind, values in scores.items():
@@ -88,21 +88,21 @@ def rigs(_: Path, scratch: Path) -> None:
 def check(data: Path, scratch: Path) -> None:
     """Sound recordings, then each mistake in each recording that can hold it."""
     simulation = Simulation(Scenario(imus=2, cameras=2, duration_s=20))
-    simulated = plants.write_simulation(simulation, scratch / "simulated", simulation.true_rig)
+    simulated = cases.write_simulation(simulation, scratch / "simulated", simulation.true_rig)
     for source in (*sorted(data.glob("euroc-*")), *sorted(data.glob("peer-sim-*")), *data.glob("magpie2-*"), simulated):
         began = time.perf_counter()
         print(f"{source.name}: {kinds(source) or 'no fault'}, {time.perf_counter() - began:.1f} s")
-    print(f"Constant velocity: {kinds(plants.straight_line(scratch))}")
+    print(f"Constant velocity: {kinds(cases.straight_line(scratch))}")
     with_images = ("cameras swapped", "rig for half the resolution", "no texture", "camera transform inverted")
-    sources = dict.fromkeys((simulated, data / "euroc-mh01-tracks", data / "magpie2-five-imus"), tuple(plants.PLANTS))
+    sources = dict.fromkeys((simulated, data / "euroc-mh01-tracks", data / "magpie2-five-imus"), tuple(cases.MISTAKES))
     sources |= {data / "euroc-mh01-20s": with_images, data / "peer-sim-corridor-stereo": with_images[:1]}
     for source, names in sources.items():
         named = tried = 0
         for name in names:
-            (needs, kind, plant), copy = plants.PLANTS[name], plants.Copy(source)
+            (needs, kind, inject), copy = cases.MISTAKES[name], cases.Copy(source)
             if needs and needs not in copy.rig.names:
                 continue
-            plant(copy)
+            inject(copy)
             found = kinds(copy.write(scratch / f"{source.name} {name}".replace("/", " ")))
             named, tried = named + (kind in found), tried + 1
             if found != [kind]:

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from calibration import plants
+from calibration import cases
 
 from mimc_vins.calibration.advice import unrevealed_position
 from mimc_vins.calibration.capture import liveliest
@@ -35,32 +35,32 @@ def at_rest(seed, seconds=20, densities=(2e-4, 3e-3)):
 
 
 def test_a_rig_is_found_from_rough_lenses_alone(tmp_path):
-    simulation = plants.random_simulation(tmp_path, 2, 1.0, imus=2, cameras=1, duration_s=20, features=50)
-    camera = plants.withheld(simulation.true_rig).cameras[0]
+    simulation = cases.random_simulation(tmp_path, 2, 1.0, imus=2, cameras=1, duration_s=20, features=50)
+    camera = cases.withheld(simulation.true_rig).cameras[0]
     lens = replace(camera.lens, intrinsics=tuple(1.05 * np.array(camera.lens.intrinsics)))
-    folder = plants.write_simulation(simulation, tmp_path / "data", Rig((), (replace(camera, lens=lens),)))
+    folder = cases.write_simulation(simulation, tmp_path / "data", Rig((), (replace(camera, lens=lens),)))
     notes = Notes()
     result = calibrate_recording(RigJob(folder), tmp_path / "out", notes)
     written, record = load_rig(tmp_path / "out"), json.loads((tmp_path / "out" / "calibration.json").read_text())
     assert result.complete and not written.unmounted and "Consumer-grade defaults" in notes.text
     for sensor, truth in zip(written.sensors, simulation.true_rig.sensors, strict=True):
-        assert np.all(np.array(plants.errors(sensor, truth)) < (0.3, 0.02, 0.001))
+        assert np.all(np.array(cases.errors(sensor, truth)) < (0.3, 0.02, 0.001))
     for name, errors in calibration_errors(written, simulation.true_rig).items():
         for kind in ("rotation_rad", "position_m", "time_offset_s"):
             assert np.all(np.abs(errors[kind]) < 4 * np.array(record["sigma"][name][kind]))
 
 
 def test_real_imus_alone_agree_with_kalibr(shared_data, tmp_path):
-    copy = plants.Copy(shared_data / "magpie2-five-imus")
-    truths = plants.scramble_imus(copy, np.random.default_rng(0))
+    copy = cases.Copy(shared_data / "magpie2-five-imus")
+    truths = cases.scramble_imus(copy, np.random.default_rng(0))
     calibrate_recording(RigJob(copy.write(tmp_path / "data")), tmp_path / "out", Watcher())
     for imu, truth in zip(load_rig(tmp_path / "out").imus, truths, strict=True):
-        assert np.all(np.array(plants.errors(imu, truth)) < (0.3, 0.01, 0.003))
+        assert np.all(np.array(cases.errors(imu, truth)) < (0.3, 0.01, 0.003))
 
 
 def test_a_car_hides_the_rotation_about_its_vertical(tmp_path):
-    simulation = plants.random_simulation(tmp_path, 3, imus=1, cameras=1, duration_s=20, path="car")
-    folder = plants.write_simulation(simulation, tmp_path / "data", plants.withheld(simulation.true_rig))
+    simulation = cases.random_simulation(tmp_path, 3, imus=1, cameras=1, duration_s=20, path="car")
+    folder = cases.write_simulation(simulation, tmp_path / "data", cases.withheld(simulation.true_rig))
     result = calibrate_recording(RigJob(folder), tmp_path / "out", Watcher())
     assert not result.complete and load_rig(tmp_path / "out").unmounted == ["cam0"]
     assert "cam0's rotation about the body's x axis" in result.unrevealed[0]
@@ -89,10 +89,10 @@ def test_the_liveliest_stretch_turns_about_two_axes():
 
 @pytest.mark.parametrize("samples", [2, 30, 300])
 def test_a_scrap_of_data_finds_nothing(recording, tmp_path, samples):
-    copy = plants.Copy(recording)
+    copy = cases.Copy(recording)
     for imu in copy.rig.imus:
         copy.keep(imu, lambda t: slice(samples))
-    copy.rig = plants.withheld(copy.rig)
+    copy.rig = cases.withheld(copy.rig)
     result = calibrate_recording(RigJob(copy.write(tmp_path / "data")), tmp_path / "out", Watcher())
     assert result.rig.unmounted == ["imu1", "cam0", "cam1"] and result.unrevealed
 
@@ -106,7 +106,7 @@ def test_earlier_results_are_kept_unless_forced(recording, tmp_path):
 
 
 def test_missing_extrinsics_survive_a_round_trip(simulation, tmp_path):
-    write_rig(plants.withheld(simulation.true_rig), tmp_path)
+    write_rig(cases.withheld(simulation.true_rig), tmp_path)
     rig = load_rig(tmp_path)
     assert rig.unmounted == ["imu1", "cam0", "cam1"]
     with pytest.raises(InputError, match="mimc calibrate"):
@@ -115,8 +115,8 @@ def test_missing_extrinsics_survive_a_round_trip(simulation, tmp_path):
 
 def test_a_run_finds_only_what_is_missing(recording, simulation, tmp_path):
     truth, notes = simulation.true_rig, Notes()
-    write_rig(truth.updated(plants.withheld(truth).select(["imu1", "cam1"])), tmp_path / "rig")
+    write_rig(truth.updated(cases.withheld(truth).select(["imu1", "cam1"])), tmp_path / "rig")
     summary = run(RunJob(recording, tmp_path / "out", [tmp_path / "rig"]), notes)
     assert "cam1 has no extrinsics" in notes.text and "imu1 has no" in notes.text and "cam0" not in notes.text
     assert summary["errors"]["ate"]["metres"] < 0.05 and "faults" not in summary
-    assert plants.errors(load_rig(tmp_path / "out").cameras[1], truth.cameras[1])[0] < 0.5
+    assert cases.errors(load_rig(tmp_path / "out").cameras[1], truth.cameras[1])[0] < 0.5

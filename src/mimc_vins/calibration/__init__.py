@@ -1,1 +1,1 @@
-"""Calibration from nothing, and the diagnosis of a wrong rig or recording."""
+"""`mimc calibrate`: finds extrinsics and time offsets from the motion, with no target and no initial guess."""

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from mimc_vins.calibration.diagnosis import diagnose
-from mimc_vins.calibration.findings import Findings
+from mimc_vins.diagnosis.checks import diagnose
+from mimc_vins.diagnosis.findings import Findings
 from mimc_vins.errors import InputError
 from mimc_vins.formats.files import prepare_folder, replace_text
 from mimc_vins.jobs.calibrate import RigJob, watched

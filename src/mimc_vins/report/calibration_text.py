@@ -6,8 +6,8 @@ import numpy as np
 
 from mimc_vins.calibration.algebra import log
 from mimc_vins.calibration.calibrator import Calibration
-from mimc_vins.calibration.findings import Findings
 from mimc_vins.calibration.mounting import pose_of
+from mimc_vins.diagnosis.findings import Findings
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from mimc_vins.calibration.algebra import skew
 from mimc_vins.calibration.attitude import Attitude
-from mimc_vins.calibration.findings import Fault
 from mimc_vins.calibration.imu_fit import RigidPair
 from mimc_vins.calibration.logs import ImuLog
 from mimc_vins.calibration.mounting import Mounting
 from mimc_vins.calibration.noise import noise_floor
+from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.formats.rigs.sensors import NOISE_KEYS
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Imu

@@ -1,4 +1,4 @@
-"""Copies of a recording with one mistake planted, or with its extrinsics withheld."""
+"""Copies of a recording with one mistake injected, or with its extrinsics withheld."""
 
 from dataclasses import replace
 
@@ -131,8 +131,8 @@ def scaled(*factors):
 
 
 DEGREES = 180 / np.pi
-# By name: what the recording must have, the kind of fault that must be named, and how it is planted.
-PLANTS = {
+# By name: what the recording must have, the kind of fault that must be named, and how it is injected.
+MISTAKES = {
     "camera transform inverted": ("cam0", "inverted", lambda c: c.transform(c.camera, invert)),
     "IMU transform inverted": ("imu1", "inverted", lambda c: c.transform(c.last_imu, invert)),
     "camera 10 degrees off": ("cam0", "rotation", lambda c: c.transform(c.camera, turned(6, 8, 0))),

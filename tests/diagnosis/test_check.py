@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from calibration import plants
+from calibration import cases
 from typer.testing import CliRunner
 
 from mimc_vins.cli.commands import app
@@ -15,20 +15,20 @@ def kinds(folder, *rigs, sensors=()):
     return {fault.kind for fault in check_recording(RigJob(folder, rigs, sensors), None, Watcher()).faults}
 
 
-def planted(source, name, folder):
-    copy = plants.Copy(source)
-    plants.PLANTS[name][2](copy)
+def with_mistake(source, name, folder):
+    copy = cases.Copy(source)
+    cases.MISTAKES[name][2](copy)
     return copy.write(folder)
 
 
-@pytest.mark.parametrize("name", plants.PLANTS)
-def test_a_planted_fault_is_named(recording, tmp_path, name):
-    needs, kind, _ = plants.PLANTS[name]
+@pytest.mark.parametrize("name", cases.MISTAKES)
+def test_an_injected_fault_is_named(recording, tmp_path, name):
+    needs, kind, _ = cases.MISTAKES[name]
     sensors = ["imu0", "cam0", "cam1"] if needs == "cam1" else ["imu0", needs or "cam0"]
     # A frame without features is absent from tracks.csv, and so makes a gap.
-    assert kinds(planted(recording, name, tmp_path), sensors=sensors) - ({"gap"} if kind == "texture" else set()) == {
-        kind
-    }
+    assert kinds(with_mistake(recording, name, tmp_path), sensors=sensors) - (
+        {"gap"} if kind == "texture" else set()
+    ) == {kind}
 
 
 def test_a_rough_calibration_is_no_fault(recording, simulation, tmp_path):
@@ -38,39 +38,39 @@ def test_a_rough_calibration_is_no_fault(recording, simulation, tmp_path):
 
 @pytest.mark.parametrize("path", ["car", "drone", "stop-and-go"])
 def test_other_motions_show_no_fault(tmp_path, path):
-    simulation = plants.random_simulation(tmp_path, 100, 1.0, imus=2, cameras=1, duration_s=20, path=path)
-    assert kinds(plants.write_simulation(simulation, tmp_path / "data", simulation.spoiled_rig)) == set()
+    simulation = cases.random_simulation(tmp_path, 100, 1.0, imus=2, cameras=1, duration_s=20, path=path)
+    assert kinds(cases.write_simulation(simulation, tmp_path / "data", simulation.spoiled_rig)) == set()
 
 
 def test_a_constant_velocity_is_too_little_motion(tmp_path):
-    assert kinds(plants.straight_line(tmp_path)) == {"motion"}
+    assert kinds(cases.straight_line(tmp_path)) == {"motion"}
 
 
 def test_a_rest_is_no_fault_unless_extrinsics_must_be_found(shared_data, tmp_path):
     source = shared_data / "euroc-v101-still"
     findings = check_recording(RigJob(source), None, Watcher())
     assert not findings.faults and "cam0's rotation" in findings.unjudged[0]
-    write_rig(plants.withheld(plants.Copy(source).rig), tmp_path)
+    write_rig(cases.withheld(cases.Copy(source).rig), tmp_path)
     assert kinds(source, tmp_path) == {"motion"}
 
 
 def test_a_swapped_stereo_pair_is_named(shared_data, tmp_path):
     source = shared_data / "peer-sim-corridor-stereo"
     assert kinds(source) == set()
-    assert kinds(planted(source, "cameras swapped", tmp_path)) == {"cameras swapped"}
+    assert kinds(with_mistake(source, "cameras swapped", tmp_path)) == {"cameras swapped"}
 
 
 def test_a_flipped_accelerometer_axis_that_stays_level_is_shown_by_the_other_imus(shared_data, tmp_path):
     source = shared_data / "magpie2-five-imus"
     assert kinds(source) == set()
-    faults = check_recording(RigJob(planted(source, "accelerometer z negated", tmp_path)), None, Watcher()).faults
+    faults = check_recording(RigJob(with_mistake(source, "accelerometer z negated", tmp_path)), None, Watcher()).faults
     assert [(fault.sensor, "z axis flipped" in fault.text) for fault in faults] == [("imu1", True)]
 
 
 def test_the_command_s_status_and_file(recording, tmp_path):
     sound = CliRunner().invoke(app, ["check", str(recording), "--sensors", "imu0,imu1"])
     assert (sound.exit_code, sound.stdout) == (0, "No fault found.\n")
-    folder = planted(recording, "accelerometer in g", tmp_path / "data")
+    folder = with_mistake(recording, "accelerometer in g", tmp_path / "data")
     faulty = CliRunner().invoke(app, ["check", str(folder), "--sensors", "imu0", "--out", str(tmp_path)])
     assert faulty.exit_code == 2 and "imu0.accel_unit=g" in faulty.stdout
     assert json.loads((tmp_path / "check.json").read_text())["faults"][0]["kind"] == "accel unit"
@@ -79,6 +79,6 @@ def test_the_command_s_status_and_file(recording, tmp_path):
 
 
 def test_a_failed_run_prints_the_likely_cause(recording, tmp_path):
-    folder = planted(recording, "gyro in deg/s", tmp_path / "data")
+    folder = with_mistake(recording, "gyro in deg/s", tmp_path / "data")
     result = CliRunner().invoke(app, ["run", str(folder), "--sensors", "imu0,cam0", "--out", str(tmp_path / "out")])
     assert result.exit_code == 3 and "Likely cause, in imu0" in result.stdout and "gyro_unit=deg/s" in result.stdout

@@ -8,8 +8,8 @@ import numpy as np
 
 from mimc_vins.calibration.algebra import log
 from mimc_vins.calibration.capture import pixels_of
-from mimc_vins.calibration.findings import Fault
 from mimc_vins.calibration.mounting import pose_of
+from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, Tracks
 from mimc_vins.rig import Camera

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.calibration.algebra import angle_between, log
-from mimc_vins.calibration.findings import Fault
 from mimc_vins.calibration.mounting import REVEALED_S, Mounting, pose_of
-from mimc_vins.calibration.stream_faults import offset_key
+from mimc_vins.diagnosis.findings import Fault
+from mimc_vins.diagnosis.stream_faults import offset_key
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, Rig

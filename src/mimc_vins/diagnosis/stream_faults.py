@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mimc_vins.calibration.capture import pixels_of
-from mimc_vins.calibration.findings import Fault
 from mimc_vins.calibration.logs import CameraLog
 from mimc_vins.calibration.offsets import REACH_S
 from mimc_vins.calibration.pairs import FEWEST_FEATURES
+from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, Tracks
 from mimc_vins.rig import Camera, Imu

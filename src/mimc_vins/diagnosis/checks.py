@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mimc_vins.calibration import coarse, imu_faults, stream_faults
+from mimc_vins.calibration import coarse
 from mimc_vins.calibration.capture import camera_frames, capture, liveliest, read_imu
-from mimc_vins.calibration.findings import Fault, Findings
 from mimc_vins.calibration.logs import ImuLog, Progress, unwatched
-from mimc_vins.calibration.motion_faults import Comparison
+from mimc_vins.diagnosis import imu_faults, stream_faults
+from mimc_vins.diagnosis.findings import Fault, Findings
+from mimc_vins.diagnosis.motion_faults import Comparison
 from mimc_vins.errors import InputError
 from mimc_vins.formats.recordings.opening import Recording, open_recording
 from mimc_vins.geometry.small import Array

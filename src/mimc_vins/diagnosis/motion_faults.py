@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mimc_vins.calibration import advice, imu_faults, stereo
+from mimc_vins.calibration import advice
 from mimc_vins.calibration.camera_fit import CameraTurns
-from mimc_vins.calibration.findings import Fault, Findings
 from mimc_vins.calibration.imu_fit import fit_imu
 from mimc_vins.calibration.logs import ImuLog, Logs
 from mimc_vins.calibration.mounting import Mounting, pose_of
-from mimc_vins.calibration.mounting_faults import Judge, axes_text
 from mimc_vins.calibration.noise import rests
-from mimc_vins.calibration.stream_faults import offset_key
+from mimc_vins.diagnosis import imu_faults, stereo_faults
+from mimc_vins.diagnosis.extrinsics_faults import Judge, axes_text
+from mimc_vins.diagnosis.findings import Fault, Findings
+from mimc_vins.diagnosis.stream_faults import offset_key
 from mimc_vins.measurements import Image, Tracks
 from mimc_vins.rig import Camera, Imu, Rig
 from mimc_vins.settings import Settings
@@ -41,7 +42,7 @@ class Comparison:
                 self._compare(sensor)
         self._check_accelerometers()
         sound = [camera for camera in self.rig.cameras if camera.mounted and not self._is_blamed(camera.name)]
-        self.findings.faults += stereo.swap_faults([self._view(camera, frames[camera.name]) for camera in sound])
+        self.findings.faults += stereo_faults.swap_faults([self._view(camera, frames[camera.name]) for camera in sound])
 
     def _check_units(self) -> None:
         rates = [imu_faults.usual_length(turns.rates) for turns in self.turns.values() if turns.enough]
@@ -130,12 +131,12 @@ class Comparison:
             f"Mend the sign or the order of its columns, unless {doubt}.",
         )
 
-    def _view(self, camera: Camera, frames: Sequence[Image | Tracks]) -> stereo.View:
+    def _view(self, camera: Camera, frames: Sequence[Image | Tracks]) -> stereo_faults.View:
         found, prior = self.found.get(camera.name), self.settings.calibration.camera_rotation_sigma
         if found and found.revealed and found.rotation_sigma < prior:
             camera = replace(camera, lens=found.lens or camera.lens)
-            return stereo.View(camera, frames, found.in_body(self.reference).R, found.rotation_sigma)
-        return stereo.View(camera, frames, pose_of(camera)[:3, :3], prior)
+            return stereo_faults.View(camera, frames, found.in_body(self.reference).R, found.rotation_sigma)
+        return stereo_faults.View(camera, frames, pose_of(camera)[:3, :3], prior)
 
     def _is_unusable(self, name: str) -> bool:
         return self._is_blamed(name, ("gyro unit", "axis flipped", "texture"))

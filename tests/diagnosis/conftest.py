@@ -1,0 +1,3 @@
+from calibration.conftest import recording, simulation
+
+__all__ = ["recording", "simulation"]
