@@ -11,14 +11,14 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "calibration"))
 
 import cases
 
-from mimc_vins.calibration.mounting import pose_of
+from mimc_vins.calibration.extrinsics import pose_of
 from mimc_vins.evaluation.calibration_errors import calibration_errors
 from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.jobs.calibrate import RigJob, calibrate_recording
 from mimc_vins.jobs.check import check_recording
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.run import RunJob, run
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.simulator import Simulation
 
@@ -27,11 +27,11 @@ LIMITS = (0.3, 0.01, 0.001)
 
 
 def calibrated(recording: Path, out: Path, *rigs: Path):
-    return calibrate_recording(RigJob(recording, rigs), out, Watcher())
+    return calibrate_recording(RigJob(recording, rigs), out, JobMonitor())
 
 
 def imus(data: Path, scratch: Path) -> None:
-    """Five real IMUs, each turned and delayed at random, against Kalibr."""
+    """Five real IMUs, each rotated and delayed at random, against Kalibr."""
     source, worst = data / "magpie2-five-imus", np.zeros(3)
     for seed in range(SCRAMBLES):
         copy = cases.Copy(source)
@@ -58,14 +58,14 @@ def euroc(data: Path, scratch: Path) -> None:
         write_rig(cases.withheld(published.select(sensors)), folder / "lenses")
         calibrated(source, folder / "calibrate", folder / "lenses")
         for name, rig in (("run", "lenses"), ("calibrate", "calibrate")):
-            summary = run(RunJob(source, folder / f"{name}-run", [folder / rig]), Watcher())
+            summary = run(RunJob(source, folder / f"{name}-run", [folder / rig]), JobMonitor())
             found = load_rig(folder / ("run-run" if name == "run" else rig))
             each = "; ".join(map(describe, map(cases.errors, found.cameras, published.cameras)))
             print(f"{','.join(sensors)}, {name}: {each}. Trajectory {summary['errors']['ate']['metres']:.4f} m")
 
 
 def rigs(_: Path, scratch: Path) -> None:
-    """3 IMUs and 3 cameras mounted at random, on the simulator's default walk, with spoiled lenses."""
+    """3 IMUs and 3 cameras with random extrinsics, on the simulator's default walk, with perturbed lenses."""
     worsts, scores = [], {"rotation_rad": [], "position_m": [], "time_offset_s": []}
     for seed in range(RIGS):
         folder = scratch / str(seed)
@@ -111,7 +111,7 @@ def check(data: Path, scratch: Path) -> None:
 
 
 def kinds(recording: Path) -> list[str]:
-    return sorted({fault.kind for fault in check_recording(RigJob(recording), None, Watcher()).faults})
+    return sorted({fault.kind for fault in check_recording(RigJob(recording), None, JobMonitor()).faults})
 
 
 def describe(errors) -> str:

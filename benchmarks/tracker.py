@@ -69,7 +69,7 @@ class OpenCvTracker:
 class Footage(NamedTuple):
     t_ns: np.ndarray
     images: list
-    turns: list
+    rotations: list
     R_world_cam: np.ndarray
     p_world_cam: np.ndarray
 
@@ -89,8 +89,8 @@ def load(recording, rig, camera, every):
     imu_s = (np.concatenate([batch.t_ns for batch in batches]) - truth.t_ns[0]) * 1e-9
     gyro = np.concatenate([batch.gyro for batch in batches]) @ rig.imus[0].T_imu_body[:3, :3]
     angles = np.cumsum(gyro * np.diff(imu_s, prepend=imu_s[0])[:, None], axis=0) @ camera.T_cam_body[:3, :3].T
-    turns = Rotation.from_rotvec(-np.diff(interpolate(t_s, imu_s, angles), axis=0)).as_matrix()
-    return Footage(t_ns, [image.pixels for image in images[::every]], [None, *turns], R_world_cam, p_world_cam)
+    rotations = Rotation.from_rotvec(-np.diff(interpolate(t_s, imu_s, angles), axis=0)).as_matrix()
+    return Footage(t_ns, [image.pixels for image in images[::every]], [None, *rotations], R_world_cam, p_world_cam)
 
 
 def interpolate(t, known_t, values):
@@ -100,11 +100,11 @@ def interpolate(t, known_t, values):
 def run(trackers, footage, gyro):
     """Each tracker's tracks and CPU milliseconds. They take turns, so that both meet the same load."""
     results = [([], []) for _ in trackers]
-    for t_ns, image, turn in zip(footage.t_ns, footage.images, footage.turns, strict=True):
+    for t_ns, image, rotation in zip(footage.t_ns, footage.images, footage.rotations, strict=True):
         pixels = image()
         for tracker, (tracks, ms) in zip(trackers, results, strict=True):
             began = time.thread_time()
-            tracks.append(tracker.track(t_ns, pixels, turn if gyro else None))
+            tracks.append(tracker.track(t_ns, pixels, rotation if gyro else None))
             ms.append(1e3 * (time.thread_time() - began))
     return results
 
@@ -115,7 +115,7 @@ def sums(groups, values, count):
 
 
 def triangulate(points, rays, origins):
-    """For each sighting, the vector to its point, and the inverse depth that scales it. Points may be at infinity."""
+    """For each observation, the vector to its point and the inverse depth that scales it, which may be zero."""
     baselines = origins - origins[np.unique(points, return_index=True)[1]][points]
     across = np.eye(3) - rays[:, :, None] * rays[:, None, :]
     rows = np.concatenate([across, -across @ baselines[:, :, None]], axis=2)
@@ -133,18 +133,21 @@ def triangulate(points, rays, origins):
 
 
 def reprojection_px(camera, footage, frames, points, uv, refits):
-    """Each sighting's error, after refitting the poses to the tracks some number of times."""
+    """Each observation's error, after refitting the poses to the tracks some number of times."""
     R, p, bearings = footage.R_world_cam, footage.p_world_cam, camera.lens.unproject(uv)
     for refit in range(refits + 1):
         rays = np.einsum("nij,nj->ni", R[frames], bearings)
-        directions, nearness = triangulate(points, rays, p[frames])
+        directions, inverse_depths = triangulate(points, rays, p[frames])
         if refit < refits:
-            misses = directions - rays
+            residuals = directions - rays
             across = np.eye(3) - rays[:, :, None] * rays[:, None, :]
-            J = np.concatenate([np.cross(rays[:, None, :], np.eye(3)), across * nearness[:, None, None]], axis=2)
-            weighted = J.transpose(0, 2, 1) / (1 + (misses**2).sum(1) * camera.lens.intrinsics[0] ** 2)[:, None, None]
+            # d(ray) = -[ray]x d(rotation) + (I - ray ray^T) d(position) / depth
+            J = np.concatenate([np.cross(rays[:, None, :], np.eye(3)), across * inverse_depths[:, None, None]], axis=2)
+            weighted = (
+                J.transpose(0, 2, 1) / (1 + (residuals**2).sum(1) * camera.lens.intrinsics[0] ** 2)[:, None, None]
+            )
             normal = sums(frames, weighted @ J, len(R)) + np.eye(6)
-            step = np.linalg.solve(normal, sums(frames, weighted @ misses[:, :, None], len(R)))[:, :, 0]
+            step = np.linalg.solve(normal, sums(frames, weighted @ residuals[:, :, None], len(R)))[:, :, 0]
             R, p = Rotation.from_rotvec(step[:, :3]).as_matrix() @ R, p + step[:, 3:]
     errors = np.linalg.norm(camera.lens.project(np.einsum("nji,nj->ni", R[frames], directions)) - uv, axis=1)
     return np.nan_to_num(errors, nan=camera.width)

@@ -3,8 +3,8 @@ import sys
 
 import compare
 
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.simulate import write_simulation
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.scenario import Scenario
 
 PEER = """
@@ -16,7 +16,7 @@ print("seconds 1000")
 
 
 def test_an_outside_command_is_timed_and_scored(tmp_path, capsys):
-    write_simulation(Scenario(duration_s=4), tmp_path, False, Watcher())
+    write_simulation(Scenario(duration_s=4), tmp_path, False, JobMonitor())
     command = shlex.join(
         [sys.executable, "-c", PEER, str(tmp_path / "mav0/state_groundtruth_estimate0/data.csv"), "{out}"]
     )

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from mimc_vins import Settings, load_rig
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.simulate import write_simulation
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.settings import CameraSettings, ImuSettings
 from mimc_vins.simulation.scenario import Scenario
 
@@ -21,7 +21,7 @@ def blocks(page, language):
 
 def test_the_api_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_simulation(Scenario(imus=2, cameras=2, duration_s=8), tmp_path / "recording", False, Watcher())
+    write_simulation(Scenario(imus=2, cameras=2, duration_s=8), tmp_path / "recording", False, JobMonitor())
     names = {}
     for example in blocks("api.md", "python"):
         exec(example, names)

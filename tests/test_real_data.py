@@ -5,8 +5,8 @@ import pytest
 
 from mimc_vins import Estimate, InertialState, Odometry, Rig, open_recording
 from mimc_vins.formats.trajectories import read_trajectory
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.run import RunJob, run
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.silence import Silence
 from mimc_vins.start.still import level
 
@@ -23,7 +23,7 @@ from mimc_vins.start.still import level
     ],
 )
 def test_accuracy_with_no_false_alarm(shared_data, tmp_path, name, options, first_pose_s, metres, degrees):
-    summary = run(RunJob(shared_data / name, tmp_path, **options), Watcher())
+    summary = run(RunJob(shared_data / name, tmp_path, **options), JobMonitor())
     assert summary["events"] == []
     assert summary["first_pose_s"] <= first_pose_s
     assert summary["last_pose_s"] > summary["duration_s"] - 0.2
@@ -32,7 +32,7 @@ def test_accuracy_with_no_false_alarm(shared_data, tmp_path, name, options, firs
 
 
 def test_a_vibrating_drone_on_the_ground_stays_put(shared_data, tmp_path):
-    summary = run(RunJob(shared_data / "euroc-v101-still", tmp_path), Watcher())
+    summary = run(RunJob(shared_data / "euroc-v101-still", tmp_path), JobMonitor())
     p = read_trajectory(tmp_path / "trajectory.txt").p_world_imu
     assert (summary["events"], summary["first_pose_s"] <= 1.5) == ([], True)
     assert np.linalg.norm(p - p[0], axis=1).max() <= 0.01
@@ -40,7 +40,7 @@ def test_a_vibrating_drone_on_the_ground_stays_put(shared_data, tmp_path):
 
 @pytest.mark.parametrize("failure", ["cam0@5:10", "cam1@5"])
 def test_a_real_camera_fails(shared_data, tmp_path, failure):
-    summary = run(RunJob(shared_data / "euroc-mh01-20s", tmp_path, failures=[Silence.parse(failure)]), Watcher())
+    summary = run(RunJob(shared_data / "euroc-mh01-20s", tmp_path, failures=[Silence.parse(failure)]), JobMonitor())
     assert summary["events"][0]["kind"] == "silent"
     assert summary["errors"]["ate"]["metres"] < 0.02
 

@@ -46,7 +46,8 @@ class ImuIntrinsics:
 class Imu:
     """An IMU. Noise values are continuous-time densities, and t_body = t_imu + time_offset_s, as in Kalibr.
 
-    Unless it is `mounted`, its transform is a placeholder. Unless `noise_known`, so are its noise values.
+    `mounted` says that its extrinsics are known, and `noise_known` that its noise values are. Unknown values hold
+    placeholders.
     """
 
     name: str
@@ -74,8 +75,8 @@ class Imu:
 class Camera:
     """A camera. Row v of an image stamped t is exposed at t_body = t + time_offset_s + readout_s v / height.
 
-    Features are tracked only where `mask`, (height, width), is not zero. Unless it is `mounted`, its transform is a
-    placeholder.
+    Features are tracked only where `mask`, (height, width), is not zero. `mounted` says that its extrinsics are known.
+    If they are not, `T_cam_body` is a placeholder.
     """
 
     name: str
@@ -131,18 +132,18 @@ class Rig:
 
     @property
     def unmounted(self) -> list[str]:
-        """The sensors whose place on the body is not known."""
+        """The names of the sensors whose extrinsics are not known."""
         return [sensor.name for sensor in self.sensors if not sensor.mounted]
 
     def require_mounted(self) -> None:
         if self.unmounted:
             raise InputError(
-                f"The rig does not say how {', '.join(self.unmounted)} is mounted. Add T_cam_imu for a camera and "
+                f"The rig has no extrinsics for {', '.join(self.unmounted)}. Add T_cam_imu for a camera and "
                 "T_i_b for an IMU, or find them with `mimc calibrate`."
             )
 
     def updated(self, other: "Rig") -> "Rig":
-        """The rig with those of its sensors that another rig has replaced by that rig's."""
+        """A copy in which each sensor is replaced by the other rig's sensor of the same name, if there is one."""
         imus, cameras = {imu.name: imu for imu in other.imus}, {camera.name: camera for camera in other.cameras}
         return Rig(
             tuple(imus.get(imu.name, imu) for imu in self.imus),

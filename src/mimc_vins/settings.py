@@ -11,7 +11,8 @@ from mimc_vins.errors import InputError, suggest
 
 Positive = Annotated[float, Field(gt=0, lt=1e6, allow_inf_nan=False)]
 
-FEWEST_SHED_TO = 20  # features a camera, however short of time a live run is
+# Load shedding in a live run never leaves a camera fewer features than this.
+FEWEST_SHED_TO = 20
 
 
 class Group(BaseModel):
@@ -26,15 +27,15 @@ class FilterSettings(Group):
     interpolation_order: int = Field(default=3, ge=1, le=11)
     """Degree of the polynomial between clones."""
     landmarks: int = Field(default=50, ge=0, le=500)
-    """The most long-lived features kept in the state."""
+    """The most SLAM landmarks, which are long-lived features kept in the state."""
     window_features: int = Field(default=200, ge=1, le=10_000)
-    """The most window features in one update, over all cameras. The longest tracks are chosen."""
+    """The most MSCKF features in one update, over all cameras. The longest tracks are chosen."""
     pixel_noise: Positive = 1.0
     """Standard deviation of a feature's position, in pixels."""
     fej: bool = True
     """Use first-estimate Jacobians. Switch off only for experiments."""
     standstill: bool = True
-    """Hold the pose while the images show rest."""
+    """Apply zero-velocity updates (ZUPT), which hold the pose while the images show rest."""
     gravity: float = Field(default=9.81, gt=1, lt=30)
     """Local gravity, in m/s^2."""
     gyro_bias_sigma: Positive = 0.05
@@ -55,7 +56,7 @@ class CalibrationSettings(Group):
     imu_time: bool = True
     """Estimate the time offset of each IMU other than imu0."""
     imu_intrinsics: bool = False
-    """Estimate each IMU's scales and misalignments. Many ordinary motions cannot reveal them, so it is off."""
+    """Estimate each IMU's scales and misalignments. It is off, since many motions leave them unobservable."""
     camera_pose: bool = True
     """Estimate each camera's pose."""
     camera_time: bool = True
@@ -104,7 +105,7 @@ class SensorSettings(Group):
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     """Unit of the stamps in the sensor's csv. Unset, it is the one in the file's header, or told from the stamps."""
     topic: str | None = None
-    """The sensor's topic in a bag. Unset, it is the rig's rostopic, or found if there is no doubt."""
+    """The sensor's topic in a bag. Unset, it is the rig's rostopic, or the only one that can be meant."""
 
 
 class ImuSettings(SensorSettings):

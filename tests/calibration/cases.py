@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mimc_vins.calibration.capture import read_imus
-from mimc_vins.calibration.mounting import placed, pose_of
+from mimc_vins.calibration.extrinsics import placed, pose_of
+from mimc_vins.calibration.log_reader import read_imus
 from mimc_vins.formats.recordings.asl_writer import write_asl
 from mimc_vins.formats.recordings.images import write_png
 from mimc_vins.formats.recordings.opening import open_recording
@@ -76,7 +76,7 @@ class Copy:
         (folder / table).write_text("\n".join([header, *map(",".join, rows)]) + "\n")
 
 
-def turned(*degrees):
+def rotated(*degrees):
     return lambda T: transform(Rotation.from_rotvec(degrees, degrees=True).as_matrix(), np.zeros(3)) @ T
 
 
@@ -135,10 +135,10 @@ DEGREES = 180 / np.pi
 MISTAKES = {
     "camera transform inverted": ("cam0", "inverted", lambda c: c.transform(c.camera, invert)),
     "IMU transform inverted": ("imu1", "inverted", lambda c: c.transform(c.last_imu, invert)),
-    "camera 10 degrees off": ("cam0", "rotation", lambda c: c.transform(c.camera, turned(6, 8, 0))),
-    "IMU 30 degrees off": ("imu1", "rotation", lambda c: c.transform(c.last_imu, turned(0, 18, 24))),
-    "camera 90 degrees off": ("cam0", "axis flipped", lambda c: c.transform(c.camera, turned(90, 0, 0))),
-    "camera y and z flipped": ("cam0", "axis flipped", lambda c: c.transform(c.camera, turned(180, 0, 0))),
+    "camera 10 degrees off": ("cam0", "rotation", lambda c: c.transform(c.camera, rotated(6, 8, 0))),
+    "IMU 30 degrees off": ("imu1", "rotation", lambda c: c.transform(c.last_imu, rotated(0, 18, 24))),
+    "camera 90 degrees off": ("cam0", "axis flipped", lambda c: c.transform(c.camera, rotated(90, 0, 0))),
+    "camera y and z flipped": ("cam0", "axis flipped", lambda c: c.transform(c.camera, rotated(180, 0, 0))),
     "gyro y negated": ("cam0", "axis flipped", scaled(1, -1, 1, 1, 1, 1)),
     "accelerometer z negated": ("", "axis flipped", scaled(1, 1, 1, 1, 1, -1)),
     "second gyro x negated": ("imu1", "axis flipped", lambda c: c.readings(c.last_imu, lambda x: x * [-1, *[1] * 5])),
@@ -174,7 +174,7 @@ def withheld(rig):
 
 
 def random_simulation(folder, seed, most_offset_s=0.3, **scenario):
-    """A simulation whose sensors are turned anyhow, 5 to 20 cm from imu0, with their own clocks."""
+    """A simulation whose sensors are rotated at random, 5 to 20 cm from imu0, with their own clocks."""
     rng, path = np.random.default_rng(seed), {key: scenario.pop(key) for key in ("imus", "cameras")}
 
     def scattered(sensor):
@@ -209,7 +209,7 @@ def errors(sensor, truth):
 
 
 def scramble_imus(copy, rng, most_shift_s=0.2):
-    """Turn and delay each IMU's data, withhold the extrinsics, and return the true rig against the first IMU."""
+    """Rotate and delay each IMU's data, withhold the extrinsics, and return the true rig against the first IMU."""
     truths = []
     for imu in copy.rig.imus:
         Q, delay_s = Rotation.random(rng=rng).as_matrix(), rng.uniform(-most_shift_s, most_shift_s)

@@ -5,22 +5,22 @@ import numpy as np
 import pytest
 from calibration import cases
 
-from mimc_vins.calibration.advice import unrevealed_position
-from mimc_vins.calibration.capture import liveliest
 from mimc_vins.calibration.imu_fit import fit_imu
+from mimc_vins.calibration.log_reader import best_excited_span
 from mimc_vins.calibration.logs import ImuLog
 from mimc_vins.calibration.noise import with_noise
+from mimc_vins.calibration.observability import unobservable_position
 from mimc_vins.errors import InputError, OutputError
 from mimc_vins.evaluation.calibration_errors import calibration_errors
 from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.jobs.calibrate import RigJob, calibrate_recording
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.run import RunJob, run
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.rig import CONSUMER_NOISE, Imu, Rig
 
 
-class Notes(Watcher):
+class Notes(JobMonitor):
     def __init__(self):
         self.text = ""
 
@@ -53,7 +53,7 @@ def test_a_rig_is_found_from_rough_lenses_alone(tmp_path):
 def test_real_imus_alone_agree_with_kalibr(shared_data, tmp_path):
     copy = cases.Copy(shared_data / "magpie2-five-imus")
     truths = cases.scramble_imus(copy, np.random.default_rng(0))
-    calibrate_recording(RigJob(copy.write(tmp_path / "data")), tmp_path / "out", Watcher())
+    calibrate_recording(RigJob(copy.write(tmp_path / "data")), tmp_path / "out", JobMonitor())
     for imu, truth in zip(load_rig(tmp_path / "out").imus, truths, strict=True):
         assert np.all(np.array(cases.errors(imu, truth)) < (0.3, 0.01, 0.003))
 
@@ -61,17 +61,17 @@ def test_real_imus_alone_agree_with_kalibr(shared_data, tmp_path):
 def test_a_car_hides_the_rotation_about_its_vertical(tmp_path):
     simulation = cases.random_simulation(tmp_path, 3, imus=1, cameras=1, duration_s=20, path="car")
     folder = cases.write_simulation(simulation, tmp_path / "data", cases.withheld(simulation.true_rig))
-    result = calibrate_recording(RigJob(folder), tmp_path / "out", Watcher())
+    result = calibrate_recording(RigJob(folder), tmp_path / "out", JobMonitor())
     assert not result.complete and load_rig(tmp_path / "out").unmounted == ["cam0"]
-    assert "cam0's rotation about the body's x axis" in result.unrevealed[0]
+    assert "cam0's rotation about the body's x axis" in result.unobservable[0]
     with pytest.raises(InputError, match="second one"):
-        run(RunJob(folder, tmp_path / "run"), Watcher())
+        run(RunJob(folder, tmp_path / "run"), JobMonitor())
 
 
-def test_noise_at_rest_reveals_nothing():
+def test_noise_at_rest_makes_nothing_observable():
     found = fit_imu(at_rest(0, 120), at_rest(1, 120))
-    assert found.agrees and not found.revealed and np.isfinite(found.covariance).all()
-    assert "position" in unrevealed_position("imu1", found.covariance[3:6, 3:6])[0]
+    assert found.agrees and not found.observable and np.isfinite(found.covariance).all()
+    assert "position" in unobservable_position("imu1", found.covariance[3:6, 3:6])[0]
 
 
 def test_noise_is_measured_at_rest():
@@ -80,11 +80,11 @@ def test_noise_is_measured_at_rest():
     assert imu.noise_known and "measured at rest" in note
 
 
-def test_the_liveliest_stretch_turns_about_two_axes():
+def test_the_best_excited_span_rotates_about_two_axes():
     log = at_rest(3, 60)
     log.readings[:, 0] += np.sin(3 * log.t)
     log.readings[:, 1] += 0.5 * np.sin(5 * log.t) * (np.abs(log.t - 40) < 5)
-    assert liveliest(log, 10.0) == pytest.approx((35, 45), abs=1.0)
+    assert best_excited_span(log, 10.0) == pytest.approx((35, 45), abs=1.0)
 
 
 @pytest.mark.parametrize("samples", [2, 30, 300])
@@ -93,16 +93,16 @@ def test_a_scrap_of_data_finds_nothing(recording, tmp_path, samples):
     for imu in copy.rig.imus:
         copy.keep(imu, lambda t: slice(samples))
     copy.rig = cases.withheld(copy.rig)
-    result = calibrate_recording(RigJob(copy.write(tmp_path / "data")), tmp_path / "out", Watcher())
-    assert result.rig.unmounted == ["imu1", "cam0", "cam1"] and result.unrevealed
+    result = calibrate_recording(RigJob(copy.write(tmp_path / "data")), tmp_path / "out", JobMonitor())
+    assert result.rig.unmounted == ["imu1", "cam0", "cam1"] and result.unobservable
 
 
 def test_earlier_results_are_kept_unless_forced(recording, tmp_path):
     job = RigJob(recording, sensors=["imu0", "imu1"])
-    calibrate_recording(job, tmp_path, Watcher())
+    calibrate_recording(job, tmp_path, JobMonitor())
     with pytest.raises(OutputError, match="--force"):
-        calibrate_recording(job, tmp_path, Watcher())
-    assert calibrate_recording(replace(job, force=True), tmp_path, Watcher()).complete
+        calibrate_recording(job, tmp_path, JobMonitor())
+    assert calibrate_recording(replace(job, force=True), tmp_path, JobMonitor()).complete
 
 
 def test_missing_extrinsics_survive_a_round_trip(simulation, tmp_path):

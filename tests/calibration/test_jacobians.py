@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from differences import numerical_jacobian
 
-from mimc_vins.calibration import epipolar, rough_lens
+from mimc_vins.calibration import epipolar, lens_parameters
 from mimc_vins.calibration.algebra import exp, log
-from mimc_vins.calibration.attitude import Attitude
-from mimc_vins.calibration.camera_fit import State, predicted_turns
+from mimc_vins.calibration.camera_fit import State, predicted_rotations
+from mimc_vins.calibration.gyro_integration import IntegratedGyro
 from mimc_vins.calibration.imu_fit import RigidPair
 from mimc_vins.calibration.logs import ImuLog
 from mimc_vins.calibration.pairs import Pairs
@@ -24,22 +24,22 @@ def test_the_attitude_is_the_product_of_the_steps(count):
     samples, expected = smooth_log(0, count), np.eye(3)
     for rate in 0.5 * (samples.gyro[1:] + samples.gyro[:-1]):
         expected = expected @ exp(rate * 0.0025)
-    np.testing.assert_allclose(Attitude(samples).at(samples.t[-1:])[0][0], expected, atol=1e-12)
+    np.testing.assert_allclose(IntegratedGyro(samples).at(samples.t[-1:])[0][0], expected, atol=1e-12)
 
 
 def test_a_bias_is_taken_off_as_if_from_the_samples():
     samples, bias, spans = smooth_log(0), np.array([0.02, -0.03, 0.01]), np.array([[1.0, 1.4]])
     biased = ImuLog("imu0", 0, samples.t_ns, samples.readings + np.r_[bias, 0, 0, 0])
-    expected = Attitude(samples).turns(spans, np.zeros(3)).R
-    np.testing.assert_allclose(Attitude(biased).turns(spans, bias).R, expected, atol=1e-5)
+    expected = IntegratedGyro(samples).rotations(spans, np.zeros(3)).R
+    np.testing.assert_allclose(IntegratedGyro(biased).rotations(spans, bias).R, expected, atol=1e-5)
 
 
-def test_predicted_turns():
-    attitude, spans = Attitude(smooth_log(1)), np.array([[0.5011, 0.9011], [2.0007, 2.3007]])
+def test_predicted_rotations():
+    attitude, spans = IntegratedGyro(smooth_log(1)), np.array([[0.5011, 0.9011], [2.0007, 2.3007]])
     state = State(R, 0.1, np.zeros(3))
-    turns, J = predicted_turns(attitude, spans, state)
+    rotations, J = predicted_rotations(attitude, spans, state)
     expected = numerical_jacobian(
-        lambda e: log(predicted_turns(attitude, spans, state.moved(e))[0] @ turns.mT).ravel(), 7
+        lambda e: log(predicted_rotations(attitude, spans, state.moved(e))[0] @ rotations.mT).ravel(), 7
     )
     np.testing.assert_allclose(J.reshape(-1, 7), expected, atol=1e-6)
 
@@ -47,22 +47,22 @@ def test_predicted_turns():
 @pytest.mark.parametrize("which", range(3))
 def test_sampson_errors(which):
     rng = np.random.default_rng(2)
-    first, turned, travel = (rng.normal(size=shape) for shape in ((1, 5, 3), (1, 5, 3), (1, 3)))
-    values = [v / np.linalg.norm(v, axis=-1, keepdims=True) for v in (first, turned, travel)]
+    first, rotated, translation = (rng.normal(size=shape) for shape in ((1, 5, 3), (1, 5, 3), (1, 3)))
+    values = [v / np.linalg.norm(v, axis=-1, keepdims=True) for v in (first, rotated, translation)]
     expected = numerical_jacobian(
         lambda e: epipolar.residuals(*(v + e * (k == which) for k, v in enumerate(values)))[0][0], 3
     )
     np.testing.assert_allclose(epipolar.residuals(*values)[1 + which][0], expected, atol=1e-7)
 
 
-def test_the_evidence_leads_back_to_the_true_turn_and_lens():
+def test_the_normal_equations_lead_back_to_the_true_rotation_and_lens():
     rng, lens = np.random.default_rng(3), Lens("radtan", (450, 450, 376, 240), (-0.2, 0.05, 0, 0))
-    points, turn = rng.uniform((-2, -1, 3), (2, 1, 9), (40, 3)), exp(np.array([0.05, 0.1, -0.2]))
-    uv = np.array([[lens.project(points), lens.project((points - (0.5, 0.1, 0.2)) @ turn)]])
-    error = np.r_[np.full(3, 1e-6), 1e-4 * rough_lens.priors(lens)]
-    wrong = rough_lens.moved(lens, error[3:])
+    points, rotation = rng.uniform((-2, -1, 3), (2, 1, 9), (40, 3)), exp(np.array([0.05, 0.1, -0.2]))
+    uv = np.array([[lens.project(points), lens.project((points - (0.5, 0.1, 0.2)) @ rotation)]])
+    error = np.r_[np.full(3, 1e-6), 1e-4 * lens_parameters.priors(lens)]
+    wrong = lens_parameters.moved(lens, error[3:])
     pairs = Pairs.of(np.array([[0.0, 1.0]]), uv, wrong)
-    found = epipolar.evidence(pairs, (exp(error[:3]) @ turn)[None], np.ones((1, 40)), wrong)
+    found = epipolar.normal_equations(pairs, (exp(error[:3]) @ rotation)[None], np.ones((1, 40)), wrong)
     np.testing.assert_allclose(found.information[0] @ error, found.gradients[0], rtol=0.01)
 
 

@@ -20,10 +20,10 @@ def mimc(monkeypatch, capsys):
 
 @pytest.fixture(scope="session")
 def recording(tmp_path_factory):
+    from mimc_vins.jobs.monitor import JobMonitor
     from mimc_vins.jobs.simulate import write_simulation
-    from mimc_vins.jobs.watcher import Watcher
     from mimc_vins.simulation.scenario import Scenario
 
     folder = tmp_path_factory.mktemp("recording")
-    write_simulation(Scenario(imus=2, cameras=2, duration_s=12, features=40), folder, False, Watcher())
+    write_simulation(Scenario(imus=2, cameras=2, duration_s=12, features=40), folder, False, JobMonitor())
     return folder

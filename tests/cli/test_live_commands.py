@@ -7,8 +7,8 @@ import pytest
 
 from mimc_vins import ImuSamples, Tracks, open_recording
 from mimc_vins.jobs import pacing
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.simulate import write_simulation
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.odometry.live import shedding
 from mimc_vins.simulation.scenario import Scenario
 
@@ -17,7 +17,7 @@ from mimc_vins.simulation.scenario import Scenario
 def images(tmp_path_factory):
     folder = tmp_path_factory.mktemp("images")
     scenario = {"cameras": 2, "duration_s": 3, "images": True, "resolution": (320, 240), "camera_rates_hz": 10}
-    write_simulation(Scenario().changed(scenario), folder, False, Watcher())
+    write_simulation(Scenario().changed(scenario), folder, False, JobMonitor())
     return folder
 
 
@@ -82,7 +82,7 @@ def test_realtime_reports_what_it_shed(mimc, images, tmp_path, clock, monkeypatc
 def test_pacing_does_not_sit_through_a_clocks_leap(clock):
     stamps = [0, 10**8, 10**15, 10**15 + 10**8]
     samples = [ImuSamples("imu0", t_ns, (0, 0, 0), (0, 0, 0)) for t_ns in stamps]
-    assert [clock.now_ns for _ in pacing.paced(samples, {"imu0": 0.0}, Watcher())] == [0, 10**8, 10**8, 2 * 10**8]
+    assert [clock.now_ns for _ in pacing.paced(samples, {"imu0": 0.0}, JobMonitor())] == [0, 10**8, 10**8, 2 * 10**8]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there is always a screen")

@@ -4,7 +4,7 @@ import pytest
 
 from mimc_vins import load_rig, open_recording
 from mimc_vins.jobs.demo import SCENARIO, run_demo
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 
 
 def test_eval_gives_the_runs_own_figures(mimc, recording, tmp_path):
@@ -46,7 +46,7 @@ def test_study_prints_its_tables(mimc, tmp_path):
 
 def test_the_demo_survives_its_base_pair_and_improves_the_calibration(tmp_path):
     small = SCENARIO.changed({"resolution": "320x240", "duration_s": 10, "dropouts": "imu0@6,cam0@7"})
-    summary, lines = run_demo(tmp_path, False, Watcher(), small)
+    summary, lines = run_demo(tmp_path, False, JobMonitor(), small)
     assert [event["kind"] for event in summary["events"]] == ["silent", "base_changed", "silent"]
     assert summary["errors"]["ate"]["metres"] < 0.05
     before, _, after = next(line for line in lines if "rotation" in line).split()[1:4]

@@ -8,11 +8,11 @@ from mimc_vins.cli.commands import app
 from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.jobs.calibrate import RigJob
 from mimc_vins.jobs.check import check_recording
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 
 
 def kinds(folder, *rigs, sensors=()):
-    return {fault.kind for fault in check_recording(RigJob(folder, rigs, sensors), None, Watcher()).faults}
+    return {fault.kind for fault in check_recording(RigJob(folder, rigs, sensors), None, JobMonitor()).faults}
 
 
 def with_mistake(source, name, folder):
@@ -48,7 +48,7 @@ def test_a_constant_velocity_is_too_little_motion(tmp_path):
 
 def test_a_rest_is_no_fault_unless_extrinsics_must_be_found(shared_data, tmp_path):
     source = shared_data / "euroc-v101-still"
-    findings = check_recording(RigJob(source), None, Watcher())
+    findings = check_recording(RigJob(source), None, JobMonitor())
     assert not findings.faults and "cam0's rotation" in findings.unjudged[0]
     write_rig(cases.withheld(cases.Copy(source).rig), tmp_path)
     assert kinds(source, tmp_path) == {"motion"}
@@ -63,7 +63,9 @@ def test_a_swapped_stereo_pair_is_named(shared_data, tmp_path):
 def test_a_flipped_accelerometer_axis_that_stays_level_is_shown_by_the_other_imus(shared_data, tmp_path):
     source = shared_data / "magpie2-five-imus"
     assert kinds(source) == set()
-    faults = check_recording(RigJob(with_mistake(source, "accelerometer z negated", tmp_path)), None, Watcher()).faults
+    faults = check_recording(
+        RigJob(with_mistake(source, "accelerometer z negated", tmp_path)), None, JobMonitor()
+    ).faults
     assert [(fault.sensor, "z axis flipped" in fault.text) for fault in faults] == [("imu1", True)]
 
 

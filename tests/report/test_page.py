@@ -9,9 +9,9 @@ from simulated import simulate
 
 from mimc_vins import Estimate, Odometry, Rig
 from mimc_vins.formats.trajectories import read_trajectory
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.run import RunJob, run
 from mimc_vins.jobs.simulate import write_simulation
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Trajectory
 from mimc_vins.report.history import History
 from mimc_vins.report.run_page import run_page
@@ -27,8 +27,8 @@ PLOTS = """return [...document.querySelectorAll('.plot')].map(place => ({
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
-    write_simulation(Scenario(imus=2, cameras=2, duration_s=10, features=40), folder / MARKUP, False, Watcher())
-    run(RunJob(folder / MARKUP, folder, failures=[Silence.parse("cam0@4:7")]), Watcher())
+    write_simulation(Scenario(imus=2, cameras=2, duration_s=10, features=40), folder / MARKUP, False, JobMonitor())
+    run(RunJob(folder / MARKUP, folder, failures=[Silence.parse("cam0@4:7")]), JobMonitor())
     return folder
 
 
@@ -71,9 +71,9 @@ def test_the_report_shows_the_run(browser, results):
 
 def test_a_run_without_truth_or_without_a_pose_has_a_report_too(browser, results, tmp_path):
     recording = shutil.copytree(results / MARKUP, tmp_path / "data", ignore=shutil.ignore_patterns("state_*"))
-    run(RunJob(recording, tmp_path / "a"), Watcher())
+    run(RunJob(recording, tmp_path / "a"), JobMonitor())
     assert "There is no ground truth" in opened(browser, tmp_path / "a/report.html")[0]
-    run(RunJob(recording, tmp_path / "b", sensors=["imu0", "cam0"], failures=[Silence.parse("cam0@0.3")]), Watcher())
+    run(RunJob(recording, tmp_path / "b", sensors=["imu0", "cam0"], failures=[Silence.parse("cam0@0.3")]), JobMonitor())
     text, plots = opened(browser, tmp_path / "b/report.html")
     assert ("Never started" in text, len(plots)) == (True, 2)
 

@@ -9,8 +9,8 @@ import ros_stage
 from mimc_vins import Rig, load_rig, open_recording
 from mimc_vins.evaluation.metrics import evaluate
 from mimc_vins.formats.rigs.kalibr import write_rig
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.simulate import write_simulation
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.scenario import Scenario
 
 pytest.importorskip("rclpy", reason="needs ROS 2: pip install 'mimc-vins[ros]'")
@@ -24,7 +24,7 @@ def recording(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recording")
     scenario = {"imus": 2, "cameras": 2, "duration_s": 13, "images": True, "resolution": (320, 240)}
     scenario |= {"camera_rates_hz": 10, "imu_rates_hz": 100}
-    write_simulation(Scenario().changed(scenario), folder, False, Watcher())
+    write_simulation(Scenario().changed(scenario), folder, False, JobMonitor())
     return folder
 
 

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from mimc_vins.errors import InputError
 from mimc_vins.geometry.se3 import invert
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.simulate import write_simulation
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.faults import CAMERA_KINDS, IMU_KINDS, SIZES
 from mimc_vins.simulation.movers import path_past
 from mimc_vins.simulation.renderer import Renderer
@@ -180,7 +180,7 @@ def test_every_fault_can_be_written(tmp_path, changes, span):
     faults += [f"cam{i}:{kind}" for i, kind in enumerate(CAMERA_KINDS)]
     faults = [f"{fault}@{span.split(':')[0] if 'knock' in fault else span}" for fault in faults]
     scenario = Scenario(duration_s=1, imus=9, cameras=6, camera_rates_hz=5, faults=faults, **changes)
-    write_simulation(scenario, tmp_path, False, Watcher())
+    write_simulation(scenario, tmp_path, False, JobMonitor())
     values = np.loadtxt(tmp_path / "mav0" / "imu3" / "data.csv", delimiter=",")
     assert len(values) == 400
     assert np.isnan(values).any() == (span in ("0", "0.5")) or ":" in span

@@ -3,9 +3,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.geometry.se3 import invert
+from mimc_vins.simulation.perturbation import perturbed_rig
 from mimc_vins.simulation.rigs import true_rig
 from mimc_vins.simulation.scenario import Scenario
-from mimc_vins.simulation.spoiling import spoiled_rig
 
 
 def pose_error(T_a, T_b):
@@ -30,7 +30,7 @@ def test_spoiling_has_the_papers_sigmas():
     rig = true_rig(Scenario(imus=2, readouts_s=0.02))
     imu, camera, errors = rig.imus[1], rig.cameras[0], []
     for seed in range(300):
-        spoiled = spoiled_rig(rig, Scenario(seed=seed))
+        spoiled = perturbed_rig(rig, Scenario(seed=seed))
         assert spoiled.imus[0] is rig.imus[0]
         rough_imu, rough = spoiled.imus[1], spoiled.cameras[0]
         poses = pose_error(rough_imu.T_imu_body, imu.T_imu_body) + pose_error(rough.T_cam_body, camera.T_cam_body)
@@ -43,6 +43,6 @@ def test_spoiling_has_the_papers_sigmas():
 def test_spoiling_can_be_off_and_readouts_guessed_as_zero():
     rig = true_rig(Scenario(imus=2, cameras=3, readouts_s="0.01,0.02"))
     assert [camera.readout_s for camera in rig.cameras] == [0.01, 0.02, 0.01]
-    exact = spoiled_rig(rig, Scenario(spoil=False))
+    exact = perturbed_rig(rig, Scenario(spoil=False))
     assert (exact.imus, exact.cameras) == (rig.imus, rig.cameras)
-    assert [camera.readout_s for camera in spoiled_rig(rig, Scenario(zero_readouts=True)).cameras] == [0, 0, 0]
+    assert [camera.readout_s for camera in perturbed_rig(rig, Scenario(zero_readouts=True)).cameras] == [0, 0, 0]

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from mimc_vins.errors import InputError
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.study import run_study
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.studies.plan import Cell, load_study
 
@@ -22,7 +22,7 @@ rows:
 """
 
 
-class Counting(Watcher):
+class Counting(JobMonitor):
     def __init__(self, stop_after=None):
         self.finished, self.stop_after = -1, stop_after
 
@@ -39,7 +39,7 @@ def written(folder, text):
 @pytest.fixture(scope="module")
 def done(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    assert run_study(written(folder, STUDY), folder, Watcher(), jobs=1)[1]
+    assert run_study(written(folder, STUDY), folder, JobMonitor(), jobs=1)[1]
     return folder
 
 
@@ -60,21 +60,21 @@ def test_a_stopped_study_resumes_to_the_same_results(done, tmp_path):
     assert "3 of 8 runs" in (tmp_path / "tables.md").read_text()
     with (tmp_path / "runs.jsonl").open("a") as journal:
         journal.write('{"format": 1, "key": "cut sho')
-    watcher = Counting()
-    assert run_study(done / "study.yaml", tmp_path, watcher, jobs=1)[1]
-    assert watcher.finished == 5
+    monitor = Counting()
+    assert run_study(done / "study.yaml", tmp_path, monitor, jobs=1)[1]
+    assert monitor.finished == 5
     assert (tmp_path / "runs.csv").read_text() == (done / "runs.csv").read_text()
 
 
 def test_an_edited_study_reuses_only_what_is_unchanged(done, tmp_path):
     (tmp_path / "runs.jsonl").write_bytes((done / "runs.jsonl").read_bytes())
-    watcher = Counting()
-    run_study(written(tmp_path, STUDY.replace("clones: 8", "clones: 9")), tmp_path, watcher, jobs=1)
-    assert watcher.finished == 4
+    monitor = Counting()
+    run_study(written(tmp_path, STUDY.replace("clones: 8", "clones: 9")), tmp_path, monitor, jobs=1)
+    assert monitor.finished == 4
 
 
 def test_processes_give_the_same_results(done, tmp_path):
-    run_study(done / "study.yaml", tmp_path, Watcher(), jobs=2)
+    run_study(done / "study.yaml", tmp_path, JobMonitor(), jobs=2)
     assert (tmp_path / "runs.csv").read_text() == (done / "runs.csv").read_text()
 
 
@@ -84,7 +84,7 @@ def test_a_dask_cluster_gives_the_same_results(done, tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     http = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=http, **options) as cluster:
-        run_study(done / "study.yaml", tmp_path, Watcher(), scheduler=cluster.scheduler_address)
+        run_study(done / "study.yaml", tmp_path, JobMonitor(), scheduler=cluster.scheduler_address)
     assert (tmp_path / "runs.csv").read_text() == (done / "runs.csv").read_text()
 
 
@@ -99,7 +99,7 @@ rows:
 """
     feed = Odometry.feed
     monkeypatch.setattr(Odometry, "feed", lambda self, m: 1 / 0 if self.settings.filter.clones == 7 else feed(self, m))
-    tables, complete = run_study(written(tmp_path, "start: auto" + study), tmp_path, Watcher(), jobs=1)
+    tables, complete = run_study(written(tmp_path, "start: auto" + study), tmp_path, JobMonitor(), jobs=1)
     assert complete
     assert tables.count("| 1 of 1 |") == 3
     assert "never started" in tables

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from tracking.scenes import affine, compiled, exposed, grid, moved, pyramid_of, wall
 
-from mimc_vins.tracking import anchors, klt
+from mimc_vins.tracking import klt, reference_patches
 from mimc_vins.tracking.patches import workspace
 
 
@@ -60,10 +60,12 @@ def test_klt_finds_nothing_in_a_blank_image_or_from_a_wild_guess():
 def test_anchors_recover_place_and_warp():
     M, work, slots = affine(0.3, 1.15, (2.5, 1.25), shear=0.1), workspace(), np.arange(len(grid()))[::-1].copy()
     first, now = pyramid_of(exposed(wall(affine()))), pyramid_of(exposed(wall(M), 0.7, 30, seed=1))
-    pool = anchors.pool(len(slots))
-    compiled(anchors.cut)(first.pixels, first.levels, pool, slots, grid(), work)
+    pool = reference_patches.pool(len(slots))
+    compiled(reference_patches.cut)(first.pixels, first.levels, pool, slots, grid(), work)
     uv, warps = moved(grid(), M) + 0.5, rows_of(affine(0.25, 1.1, shear=0.05), len(slots))
-    match = compiled(anchors.refine)(now.pixels, now.levels, pool, slots, uv, warps, np.ones(len(uv), bool), work)
+    match = compiled(reference_patches.refine)(
+        now.pixels, now.levels, pool, slots, uv, warps, np.ones(len(uv), bool), work
+    )
     assert np.percentile(misses(uv, moved(grid(), M)), 90) < 0.15
     assert np.median(np.abs(warps - rows_of(M, len(slots)))) < 0.015
     assert np.median(match) > 0.98
@@ -72,4 +74,6 @@ def test_anchors_recover_place_and_warp():
 def test_stretch_is_the_extreme_singular_value():
     warps = np.eye(2) + np.random.default_rng(0).uniform(-0.4, 0.4, (50, 2, 2))
     largest, smallest = np.linalg.svd(warps, compute_uv=False).T
-    np.testing.assert_allclose(list(map(anchors.stretch, warps.reshape(-1, 4))), np.maximum(largest, 1 / smallest))
+    np.testing.assert_allclose(
+        list(map(reference_patches.stretch, warps.reshape(-1, 4))), np.maximum(largest, 1 / smallest)
+    )

@@ -4,7 +4,7 @@ import pytest
 from scipy.ndimage import map_coordinates
 from tracking.scenes import HEIGHT, WIDTH, affine, compiled, exposed, images_of, pyramid_of, wall
 
-from mimc_vins.tracking import anchors, patches
+from mimc_vins.tracking import patches, reference_patches
 from mimc_vins.tracking.patches import BELL, RADIUS, ROWS, SEEN, SIDE, SIZE, TEMPLATE
 from mimc_vins.tracking.solving import solve
 
@@ -83,17 +83,22 @@ def test_the_templates_normal_equations_match_finite_differences():
 
 def test_an_anchors_normal_equations_match_finite_differences():
     y, x = np.mgrid[-10:11, -10:11]
-    work, pool, system, at = patches.workspace(), anchors.pool(2), np.zeros((6, 8)), anchors.ANCHOR
+    work, pool, system, at = (
+        patches.workspace(),
+        reference_patches.pool(2),
+        np.zeros((6, 8)),
+        reference_patches.REFERENCE_SIZE,
+    )
     pixels, levels = np.pad(light(x, y).clip(0, 255).astype(np.uint8).ravel(), (0, 64)), np.array([[0, 21, 21]])
-    compiled(anchors.cut)(pixels, levels, pool, np.array([1]), np.array([[10.0, 10.0]]), work)
+    compiled(reference_patches.cut)(pixels, levels, pool, np.array([1]), np.array([[10.0, 10.0]]), work)
     np.testing.assert_array_equal(sampled(pool, at), light(*OFFSETS))
 
     weights = np.outer(BELL, BELL)[:ROWS, :ROWS]
     sampled(work)[:] = light(*OFFSETS * 1.1 + 0.7) + np.random.default_rng(0).normal(0, 5, (ROWS, ROWS))
     J, seen = slopes_of_light(weights), normalised(sampled(work), weights)
-    np.testing.assert_allclose(pool[at + anchors.HESSIAN :][:36].reshape(6, 6), np.triu(J @ J.T), atol=1e-5)
+    np.testing.assert_allclose(pool[at + reference_patches.HESSIAN :][:36].reshape(6, 6), np.triu(J @ J.T), atol=1e-5)
     work[patches.ROW_WEIGHTS :][: 2 * SIDE] = np.tile(BELL, 2)
-    correlation = compiled(anchors.compare)(pool, at, work, system)
+    correlation = compiled(reference_patches.compare)(pool, at, work, system)
     assert correlation == pytest.approx(normalised(light(*OFFSETS), weights) @ seen, abs=1e-5)
     np.testing.assert_allclose(system[:, 6], J @ seen, atol=1e-5)
 

@@ -1,4 +1,4 @@
-"""Batched forms that the fits share."""
+"""Batched rotation algebra, and the covariance estimate that the camera and IMU fits share."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,8 +13,8 @@ def skew(vectors: Array) -> Array:
     return np.cross(np.eye(3), vectors[..., None, :])
 
 
-def exp(turns: Array) -> Array:
-    return Rotation.from_rotvec(turns).as_matrix()
+def exp(rotation_vectors: Array) -> Array:
+    return Rotation.from_rotvec(rotation_vectors).as_matrix()
 
 
 def log(R: Array) -> Array:
@@ -32,18 +32,23 @@ def nearest_rotation(products: Array) -> Array:
     return U @ Vt
 
 
-def honest_covariance(information: Array, prior_sigmas: Array, gradients: Array, false: Array | None = None) -> Array:
-    """The covariance of a fit whose residuals are correlated in time, and hold errors of the model.
+def sandwich_covariance(
+    information: Array, prior_sigmas: Array, gradients: Array, noise_information: Array | None = None
+) -> Array:
+    """The covariance of a fit whose residuals are correlated in time and contain model errors.
 
-    `gradients` (n, k) are the cost's, term by term in time order. Their scatter between long blocks gives the sandwich
-    estimate. It is added to the white one, which alone is right where the data says nothing. `false` is the part of the
-    information that is only noise in the Jacobians.
+    `gradients` (n, k) holds the gradient of each term of the cost, in time order. Their scatter between long blocks
+    gives the sandwich estimate. That is added to the white-noise covariance, which is the only valid one along
+    directions that the data does not constrain. `noise_information` is the part of `information` that comes only from
+    noise in the Jacobians, and is discounted.
     """
+    # P = W + W (sum of g_b g_b^T) W B / (B - 1), with W = (information + prior)^-1 and g_b the gradient of block b of
+    # B.
     white = np.linalg.inv(information + np.diag(prior_sigmas**-2.0))
     sums = np.array([block.sum(axis=0) for block in np.array_split(gradients, _BLOCKS)])
     scatter = white @ sums.T @ sums @ white * _BLOCKS / (_BLOCKS - 1)
-    if false is None:
+    if noise_information is None:
         return white + scatter
     scales = np.outer(prior_sigmas, prior_sigmas)
-    values, vectors = np.linalg.eigh((information - 2.0 * false) * scales)
+    values, vectors = np.linalg.eigh((information - 2.0 * noise_information) * scales)
     return (vectors / (1.0 + np.maximum(values, 0.0))) @ vectors.T * scales + scatter

@@ -1,13 +1,13 @@
-"""Calibration from nothing: noise, the coarse step, then the filter."""
+"""Calibration with no initial guess: IMU noise values, then the coarse fits, then refinement by the filter."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimc_vins.calibration import advice, coarse
-from mimc_vins.calibration.logs import ImuLog, Logs, Progress, unwatched
-from mimc_vins.calibration.mounting import Mounting
+from mimc_vins.calibration import coarse, observability
+from mimc_vins.calibration.extrinsics import ExtrinsicsFit
+from mimc_vins.calibration.logs import ImuLog, Logs, Progress, no_progress
 from mimc_vins.calibration.noise import with_noise
 from mimc_vins.calibration.refinement import ROUGH_LENS, Refined, refine, widened
 from mimc_vins.rig import Camera, Rig
@@ -16,10 +16,11 @@ from mimc_vins.settings import Settings
 
 class Calibration(NamedTuple):
     rig: Rig
-    """A sensor that could not be placed is as it was given."""
+    """A sensor whose extrinsics could not be found keeps the values that it was given."""
     sigmas: dict[str, dict[str, Any]]
-    """Of each sensor but the reference, named as `Odometry.calibration_sigmas` names them."""
-    unrevealed: list[str]
+    """The standard deviations of each sensor but the reference IMU, keyed as in `Odometry.calibration_sigmas`."""
+    unobservable: list[str]
+    """Sentences for the user on the values that the motion left unobservable."""
     passes: int
     complete: bool
     """Whether every sensor's rotation and offset were found, and the filter, if there are cameras, has tracked."""
@@ -31,29 +32,35 @@ def with_all_noise(rig: Rig, imus: dict[str, ImuLog]) -> tuple[Rig, list[str]]:
     return rig.updated(Rig(tuple(imu for imu, _ in found), ())), [note for _, note in found]
 
 
-def calibrate(rig: Rig, logs: Logs, settings: Settings, progress: Progress = unwatched) -> Calibration:
-    """`rig` must be `coarse.anchored`. Its transforms and offsets count only where the motion reveals nothing."""
-    mountings = coarse.find_mountings(rig, logs)
-    rig = coarse.mounted(rig, mountings)
+def calibrate(rig: Rig, logs: Logs, settings: Settings, progress: Progress = no_progress) -> Calibration:
+    """Estimate every sensor's extrinsics and time offset, and refine the lenses.
+
+    `rig` must come from `coarse.with_reference_imu`. Its own transforms and time offsets are used only where the motion
+    leaves them unobservable.
+    """
+    fits = coarse.fit_extrinsics(rig, logs)
+    rig = coarse.with_extrinsics(rig, fits)
     if settings.calibration.intrinsics and settings.calibration.distortion:
-        rig = Rig(rig.imus, tuple(_with_better_lens(camera, mountings[camera.name]) for camera in rig.cameras))
-    usable = coarse.without(rig, rig.unmounted + [name for name, found in mountings.items() if not found.agrees])
-    refined = refine(usable, logs, widened(settings, usable, mountings, True), progress) if usable.cameras else None
-    sigmas = {name: found.sigmas for name, found in mountings.items()}
+        rig = Rig(rig.imus, tuple(_with_better_lens(camera, fits[camera.name]) for camera in rig.cameras))
+    usable = coarse.without(rig, rig.unmounted + [name for name, found in fits.items() if not found.agrees])
+    refined = refine(usable, logs, widened(settings, usable, fits, True), progress) if usable.cameras else None
+    sigmas = {name: found.sigmas for name, found in fits.items()}
     if refined:
         rig = rig.updated(refined.rig)
         sigmas |= {name: values for name, values in refined.sigmas.items() if name in sigmas}
-    unrevealed = [line for name, found in mountings.items() for line in _unrevealed(name, found, refined)]
+    unobservable = [line for name, found in fits.items() for line in _unobservable(name, found, refined)]
     untracked = bool(usable.cameras and not refined)
     if untracked:
-        unrevealed.append("The filter could not track the recording, so nothing is refined. `mimc check` may say why.")
-    complete = all(found.revealed for found in mountings.values()) and not untracked
-    return Calibration(rig, sigmas, unrevealed, refined.passes if refined else 0, complete)
+        unobservable.append(
+            "The filter could not track the recording, so nothing is refined. `mimc check` may say why."
+        )
+    complete = all(found.observable for found in fits.values()) and not untracked
+    return Calibration(rig, sigmas, unobservable, refined.passes if refined else 0, complete)
 
 
-def _with_better_lens(camera: Camera, found: Mounting) -> Camera:
-    """The coarse lens replaces the given one only if that is too far out for the filter."""
-    if not (found.revealed and found.lens):
+def _with_better_lens(camera: Camera, found: ExtrinsicsFit) -> Camera:
+    """Use the coarse fit's lens only if the given one is too far from it for the filter to converge."""
+    if not (found.observable and found.lens):
         return camera
     change = np.subtract(found.lens.intrinsics, camera.lens.intrinsics)
     far = np.abs(change).max() > 2.0 * ROUGH_LENS["intrinsics_sigma"]
@@ -63,10 +70,10 @@ def _with_better_lens(camera: Camera, found: Mounting) -> Camera:
     return replace(camera, lens=found.lens) if far else camera
 
 
-def _unrevealed(name: str, found: Mounting, refined: Refined | None) -> list[str]:
+def _unobservable(name: str, found: ExtrinsicsFit, refined: Refined | None) -> list[str]:
     covariance = found.covariance[3:6, 3:6]
     if refined and name in refined.rig.names and name.startswith("cam"):
         covariance = np.diag(np.square(refined.sigmas[name]["position_m"]))
-    elif not found.revealed:
-        return advice.unrevealed_rotation(name, found)
-    return advice.unrevealed_rotation(name, found) + advice.unrevealed_position(name, covariance)
+    elif not found.observable:
+        return observability.unobservable_rotation(name, found)
+    return observability.unobservable_rotation(name, found) + observability.unobservable_position(name, covariance)

@@ -16,13 +16,13 @@ from mimc_vins.rig import Imu, Rig
 
 Flags = NDArray[np.bool_]
 Progress = Callable[[float], None]
-"""Is told the share of some work that is done. It may raise, to stop the work."""
+"""A callback that takes the fraction of the work that is done. It may raise an exception to stop the work."""
 
 LONGEST_BRIDGED = 0.06  # s between two samples, or three periods of a slower IMU
 
 
-def unwatched(_: float) -> None:
-    """The `Progress` of nobody."""
+def no_progress(_: float) -> None:
+    """A `Progress` callback that does nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class ImuLog:
         return float(steps[steps <= 5 * np.quantile(steps, 0.95)].mean())
 
     def corrected(self, imu: Imu) -> "ImuLog":
-        """With an IMU's intrinsics undone."""
+        """The log with the IMU's scale and misalignment errors removed."""
         if imu.intrinsics is None:
             return self
         return replace(self, readings=self.readings @ np.linalg.inv(imu.intrinsics.distortion).T)

@@ -1,4 +1,4 @@
-"""An IMU's white noise, from its own samples."""
+"""Estimates an IMU's white-noise densities from its own samples."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ _SEGMENT = 128
 
 
 def rests(log: ImuLog) -> Array:
-    """The mean readings (n, 10, 6), tenth by tenth, of each second in which they stay steady."""
+    """For each second in which the IMU is at rest, the mean readings over each tenth of it: (n, 10, 6)."""
     starts = log.t[0] + np.unique((log.t - log.t[0]) // 1.0)
     starts = starts[log.covers(starts, starts + 1.0)]
     means = log.means(starts[:, None] + _CELL_S * np.arange(_CELLS + 1))
@@ -48,7 +48,7 @@ def noise_floor(log: ImuLog) -> Array | None:
 
 
 def with_noise(imu: Imu, log: ImuLog) -> tuple[Imu, str]:
-    """An IMU whose noise is not known, given values, and a sentence on where they came from."""
+    """Fill in an IMU's unknown noise values. Also returns a sentence that says where they came from."""
     found = noise_at_rest(log.corrected(imu))
     imu = replace(imu, noise_known=True)
     if found is None:

@@ -1,4 +1,4 @@
-"""The directions of the features that two frames share, for many pairs of frames at once."""
+"""The bearings of the features that two frames share, for many pairs of frames at once."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,11 @@ FEWEST_FEATURES, _MOST_FEATURES = 8, 48
 
 
 class Pairs(NamedTuple):
-    """The middle rows' times (n, 2), pixels (n, 2, m, 2), and unit directions (n, m, 3), real where `seen`."""
+    """n pairs of frames, each with up to m features in common.
+
+    `spans` (n, 2) holds the times of the frames' middle rows, and `uv` (n, 2, m, 2) the pixels. `first` and `second`
+    (n, m, 3) hold the unit bearings. `seen` (n, m) is False where an entry is only padding.
+    """
 
     spans: Array
     uv: Array
@@ -33,13 +37,13 @@ class Pairs(NamedTuple):
         return Pairs(self.spans[which], self.uv[which], self.first[which], self.second[which], self.seen[which])
 
     def through(self, lens: Lens) -> "Pairs":
-        """With another lens. A pixel that it does not reach keeps its direction."""
+        """The pairs unprojected through another lens. A pixel outside that lens's domain keeps its old bearing."""
         other = Pairs.of(self.spans, self.uv, lens)
         reached = other.seen[..., None]
         first, second = np.where(reached, other.first, self.first), np.where(reached, other.second, self.second)
         return self._replace(first=first, second=second)
 
-    def turned(self, R_first_second: Array) -> Array:
+    def rotated(self, R_first_second: Array) -> Array:
         """The second directions, in the first frames' axes."""
         return self.second @ R_first_second.mT
 
@@ -63,12 +67,12 @@ def frame_pairs(log: CameraLog, camera: Camera, apart_s: float, most: int) -> Pa
     return pairs.only(pairs.seen.sum(axis=1) >= FEWEST_FEATURES)
 
 
-def plain_turns(pairs: Pairs) -> tuple[Array, Array]:
+def pure_rotations(pairs: Pairs) -> tuple[Array, Array]:
     """Each pair's R_first_second as if there were no parallax, and weights that are small for gross outliers."""
     weights = pairs.seen.astype(np.float64)
     for _ in range(3):
         R = nearest_rotation((pairs.first * weights[..., None]).mT @ pairs.second)
-        errors = np.linalg.norm(pairs.first - pairs.turned(R), axis=2)
+        errors = np.linalg.norm(pairs.first - pairs.rotated(R), axis=2)
         usual = np.nanmedian(np.where(pairs.seen, errors, np.nan), axis=1, keepdims=True)
         weights = pairs.seen / (1.0 + (errors / (2.5 * usual + 1e-6)) ** 4)
     return R, weights

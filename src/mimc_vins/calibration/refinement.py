@@ -1,4 +1,4 @@
-"""Passes of the filter over the logs, each starting from the last one's calibration."""
+"""Refines a calibration by running the filter over the logs several times, each from the previous result."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimc_vins.calibration.algebra import angle_between
+from mimc_vins.calibration.extrinsics import OBSERVABLE_RAD, ExtrinsicsFit, pose_of
 from mimc_vins.calibration.logs import Logs, Progress
-from mimc_vins.calibration.mounting import REVEALED_RAD, Mounting, pose_of
 from mimc_vins.measurements import Tracks
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.rig import Rig
 from mimc_vins.settings import CalibrationSettings, Settings
 
 MOST_PASSES = 4
-UNPLACED_M = 0.2
-"""The prior on a position that nothing is known of."""
+UNKNOWN_POSITION_M = 0.2
+"""The prior standard deviation of a position that is completely unknown."""
 ROUGH_LENS = {"intrinsics_sigma": 5.0, "distortion_sigma": 0.02, "readout_sigma": 0.02, "camera_time_sigma": 0.015}
 _SETTLED_M, _SETTLED_RAD = 0.003, 0.001
 # The coarse step is never so far out, so a filter that says otherwise has diverged.
@@ -28,20 +28,20 @@ class Refined(NamedTuple):
     passes: int
 
 
-def widened(settings: Settings, rig: Rig, mountings: dict[str, Mounting], lenses: bool) -> Settings:
-    """Priors as wide as the coarse step leaves things. One that the user has changed is kept."""
+def widened(settings: Settings, rig: Rig, fits: dict[str, ExtrinsicsFit], lenses: bool) -> Settings:
+    """Widen the calibration priors to the coarse step's uncertainty. A prior that the user has set is kept."""
     wide = dict(ROUGH_LENS) if lenses else {}
-    if found := [mountings[camera.name] for camera in rig.cameras if camera.name in mountings]:
-        wide["camera_position_sigma"] = UNPLACED_M
-        wide["camera_rotation_sigma"] = 2.0 * min(REVEALED_RAD, max(one.rotation_sigma for one in found))
-    if found := [mountings[imu.name] for imu in rig.imus if imu.name in mountings]:
-        wide["imu_position_sigma"] = min(UNPLACED_M, 2.0 * _worst_position_sigma(found))
+    if found := [fits[camera.name] for camera in rig.cameras if camera.name in fits]:
+        wide["camera_position_sigma"] = UNKNOWN_POSITION_M
+        wide["camera_rotation_sigma"] = 2.0 * min(OBSERVABLE_RAD, max(one.rotation_sigma for one in found))
+    if found := [fits[imu.name] for imu in rig.imus if imu.name in fits]:
+        wide["imu_position_sigma"] = min(UNKNOWN_POSITION_M, 2.0 * _worst_position_sigma(found))
     given, usual = settings.calibration.model_dump(), CalibrationSettings().model_dump()
     return settings.changed({"calibration": {key: wide[key] for key in wide if given[key] == usual[key] < wide[key]}})
 
 
 def refine(rig: Rig, logs: Logs, settings: Settings, progress: Progress) -> Refined | None:
-    """None if the filter cannot track the logs.
+    """The refined calibration, or None if the filter cannot track the logs.
 
     Every pass has the same wide priors, so the data is not counted twice: only the point of linearisation improves.
     """
@@ -70,11 +70,11 @@ def _replay(odometry: Odometry, logs: Logs, rig: Rig, done: int, progress: Progr
 
 
 def _moved(before: Rig, after: Rig) -> tuple[float, float]:
-    """The most that any sensor has moved and turned."""
+    """The largest change of any sensor's position, in metres, and of any rotation, in radians."""
     poses = [(pose_of(a), pose_of(b)) for a, b in zip(before.sensors, after.sensors, strict=True)]
     metres = max(float(np.linalg.norm(A[:3, 3] - B[:3, 3])) for A, B in poses)
     return metres, max(angle_between(A[:3, :3], B[:3, :3]) for A, B in poses)
 
 
-def _worst_position_sigma(mountings: Iterable[Mounting]) -> float:
-    return max(max(mounting.sigmas["position_m"]) for mounting in mountings)
+def _worst_position_sigma(fits: Iterable[ExtrinsicsFit]) -> float:
+    return max(max(fit.sigmas["position_m"]) for fit in fits)

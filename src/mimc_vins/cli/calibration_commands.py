@@ -37,12 +37,12 @@ def calibrate(
     force: Force = False,
 ) -> None:
     """Find every sensor's rotation, position and time offset from the motion. Only rough lenses are needed."""
-    from mimc_vins.cli.console import watching
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.jobs.calibrate import calibrate_recording
     from mimc_vins.report.calibration_text import calibration_lines
 
-    with watching("Calibrating", runs_filter=True) as watcher:
-        result = calibrate_recording(_job(recording, rig, config, assignments, sensors, force), out, watcher)
+    with console_monitor("Calibrating", runs_filter=True) as monitor:
+        result = calibrate_recording(_job(recording, rig, config, assignments, sensors, force), out, monitor)
     typer.echo("\n".join([*calibration_lines(result), f"Results: {out}"]))
     if not result.complete:
         raise typer.Exit(NOT_TRACKING)
@@ -58,12 +58,12 @@ def check(
     force: Force = False,
 ) -> None:
     """Say what is wrong with a recording or its rig, and how to mend it."""
-    from mimc_vins.cli.console import watching
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.jobs.check import check_recording
     from mimc_vins.report.calibration_text import check_lines
 
-    with watching("Checking") as watcher:
-        findings = check_recording(_job(recording, rig, config, assignments, sensors, force), out, watcher)
+    with console_monitor("Checking") as monitor:
+        findings = check_recording(_job(recording, rig, config, assignments, sensors, force), out, monitor)
     typer.echo("\n".join(check_lines(findings)))
     if findings.faults:
         raise typer.Exit(BAD_INPUT)

@@ -83,7 +83,7 @@ def run(
     force: Force = False,
 ) -> None:
     """Estimate a recording's trajectory, and refine its calibration."""
-    from mimc_vins.cli.console import watching
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.formats.settings_file import load_settings
     from mimc_vins.jobs import run as job
     from mimc_vins.simulation.silence import Silence
@@ -92,19 +92,19 @@ def run(
     asked = job.RunJob(
         recording, out, rig or [], names_in(sensors), settings, start.value, force, failures, realtime, view
     )
-    with watching("Tracking", runs_filter=True) as watcher:
-        summary = job.run(asked, watcher)
+    with console_monitor("Tracking", runs_filter=True) as monitor:
+        summary = job.run(asked, monitor)
     _conclude(summary, out)
 
 
 @app.command()
 def demo(out: Out = Path("mimc-demo"), view: View = False, force: Force = False) -> None:
-    """Render a rig of 3 IMUs and 3 rolling-shutter cameras, and track it from a spoiled calibration."""
-    from mimc_vins.cli.console import watching
+    """Render a rig of 3 IMUs and 3 rolling-shutter cameras, and track it from a perturbed calibration."""
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.jobs.demo import run_demo
 
-    with watching("Demo", runs_filter=True) as watcher:
-        summary, lines = run_demo(out, force, watcher, view=view)
+    with console_monitor("Demo", runs_filter=True) as monitor:
+        summary, lines = run_demo(out, force, monitor, view=view)
     _conclude(summary, out, lines)
 
 
@@ -123,14 +123,14 @@ def simulate(
     assignments: Assignments = None,
     force: Force = False,
 ) -> None:
-    """Write a simulated recording with its truth, its true rig and a spoiled one."""
-    from mimc_vins.cli.console import watching
+    """Write a simulated recording with its truth, its true rig and a perturbed one."""
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.jobs.simulate import load_scenario, write_simulation
 
     flags = {"path": path, "rig": rig, "imus": imus, "cameras": cameras, "duration_s": duration, "seed": seed}
     scenario, out = load_scenario(config, flags | {"images": images or None}, assignments or []), folder or out
-    with watching("Simulating") as watcher:
-        simulation = write_simulation(scenario, out, force, watcher)
+    with console_monitor("Simulating") as monitor:
+        simulation = write_simulation(scenario, out, force, monitor)
     typer.echo(f"Wrote {simulation.duration_s:.1f} s of {', '.join(simulation.true_rig.names)} to {out}")
 
 
@@ -161,12 +161,12 @@ def study(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     """Run a Monte-Carlo study, or resume it, and write its tables and plots."""
-    from mimc_vins.cli.console import watching
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.jobs.study import run_study
 
     out = out or Path("mimc-studies") / file.stem
-    with watching("Study") as watcher:
-        tables, complete = run_study(file, out, watcher, runs, jobs, scheduler)
+    with console_monitor("Study") as monitor:
+        tables, complete = run_study(file, out, monitor, runs, jobs, scheduler)
     typer.echo(f"{tables}\nResults: {out}")
     if not complete:
         typer.echo("Stopped early. The same command resumes it.")

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from mimc_vins.jit import on_first_compile
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.measurements import Event
 
 COMPILING = "Compiling the kernels. This takes up to a minute, and happens only once."
@@ -21,7 +21,7 @@ HELPER = (sys.executable, "-P", "-c", "from mimc_vins.odometry.live.warm_up impo
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-class ConsoleWatcher(Watcher):
+class ConsoleMonitor(JobMonitor):
     def __init__(self, progress: Progress, title: str) -> None:
         self._progress, self._task = progress, progress.add_task(title, total=None)
 
@@ -36,29 +36,29 @@ class ConsoleWatcher(Watcher):
 
 
 @contextlib.contextmanager
-def watching(title: str, runs_filter: bool = False) -> Iterator[Watcher]:
+def console_monitor(title: str, runs_filter: bool = False) -> Iterator[JobMonitor]:
     """A progress bar on standard error. The first Ctrl-C asks the job to stop; the second interrupts it."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
     progress = Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
     )
-    watcher = ConsoleWatcher(progress, title)
+    monitor = ConsoleMonitor(progress, title)
 
     def stop(*_: object) -> None:
-        if watcher.stop_asked:
+        if monitor.stop_asked:
             raise KeyboardInterrupt
-        watcher.stop_asked = True
+        monitor.stop_asked = True
 
     def compiling() -> None:
-        watcher.note(COMPILING)
+        monitor.note(COMPILING)
         if runs_filter and (os.cpu_count() or 1) > 1:
             helpers.callback(_stop_helper, subprocess.Popen(HELPER, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL))
 
     handlers = {number: signal.signal(number, stop) for number in STOP_SIGNALS}
     try:
         with progress, contextlib.ExitStack() as helpers, on_first_compile(compiling):
-            yield watcher
+            yield monitor
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

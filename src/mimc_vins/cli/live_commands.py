@@ -39,7 +39,7 @@ def ros(
     force: Force = False,
 ) -> None:
     """Run live as a ROS 2 node, until Ctrl-C."""
-    from mimc_vins.cli.console import watching
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.formats.rigs.loading import load_rig
     from mimc_vins.formats.settings_file import load_settings
     from mimc_vins.ros.runtime import require_ros
@@ -50,9 +50,9 @@ def ros(
     from mimc_vins.ros.outputs import Frames
 
     frames, ros_args = Frames(frame, child_frame, tf), context.meta[ROS_ARGS]
-    with watching("Running") as watcher:
+    with console_monitor("Running") as monitor:
         saved = serve(
-            NodeJob(whole_rig, settings, names_in(sensors), names_in(tracks), frames, out, force, ros_args), watcher
+            NodeJob(whole_rig, settings, names_in(sensors), names_in(tracks), frames, out, force, ros_args), monitor
         )
     typer.echo(f"The refined calibration is in {out}" if saved else "It never tracked, so no calibration is saved.")
 
@@ -71,7 +71,7 @@ def track(
     force: Force = False,
 ) -> None:
     """Run one camera's tracker alone. Write tracks.csv, or publish the tracks over ROS 2."""
-    from mimc_vins.cli.console import watching
+    from mimc_vins.cli.console import console_monitor
     from mimc_vins.formats.settings_file import load_settings
     from mimc_vins.jobs.track import open_camera, track_to_file
     from mimc_vins.ros.runtime import require_ros
@@ -81,13 +81,13 @@ def track(
     if not (recording or (over_ros and rig)):
         raise InputError("There is nothing to track. Give a RECORDING, or --ros and --rig for a live camera.")
     job = open_camera(recording, rig or [], camera, load_settings(config, assignments or []))
-    with watching("Tracking") as watcher:
+    with console_monitor("Tracking") as monitor:
         if over_ros:
             require_ros()
             from mimc_vins.ros.tracker_node import publish_tracks
 
-            done, warnings = "Stopped.", publish_tracks(job, context.meta[ROS_ARGS], watcher)
+            done, warnings = "Stopped.", publish_tracks(job, context.meta[ROS_ARGS], monitor)
         else:
-            count, warnings = track_to_file(job, out, force, watcher)
+            count, warnings = track_to_file(job, out, force, monitor)
             done = f"Tracked {count} images of {job.camera}. Results: {out}"
     typer.echo("\n".join([*(f"Warning: {text} ({count} in all)." for text, count in warnings.items()), done]))

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mimc_vins.calibration import coarse
-from mimc_vins.calibration.capture import camera_frames, capture, liveliest, read_imu
-from mimc_vins.calibration.logs import ImuLog, Progress, unwatched
+from mimc_vins.calibration.log_reader import best_excited_span, camera_frames, read_imu, read_logs
+from mimc_vins.calibration.logs import ImuLog, Progress, no_progress
 from mimc_vins.diagnosis import imu_faults, stream_faults
 from mimc_vins.diagnosis.findings import Fault, Findings
 from mimc_vins.diagnosis.motion_faults import Comparison
@@ -24,14 +24,14 @@ _KEPT_FRAMES = 60
 _DISQUALIFYING = ("unreadable", "clock", "resolution", "columns swapped", "accel unit", "gyro unit", "gravity removed")
 
 
-def diagnose(recording: Recording, rig: Rig, settings: Settings, progress: Progress = unwatched) -> Findings:
-    """Every sensor of `rig` must have data, and one must be an IMU."""
-    survey = Survey(recording, coarse.anchored(rig), settings)
-    findings, rig = survey.findings, survey.rig
+def diagnose(recording: Recording, rig: Rig, settings: Settings, progress: Progress = no_progress) -> Findings:
+    """Run every check. Each sensor of `rig` must have data, and at least one must be an IMU."""
+    sensor_checks = SensorChecks(recording, coarse.with_reference_imu(rig), settings)
+    findings, rig = sensor_checks.findings, sensor_checks.rig
     for sensor in rig.sensors:
         progress(0.0)
         try:
-            findings.faults += survey.imu(sensor) if isinstance(sensor, Imu) else survey.camera(sensor)
+            findings.faults += sensor_checks.imu(sensor) if isinstance(sensor, Imu) else sensor_checks.camera(sensor)
         except InputError as error:
             findings.faults.append(Fault(sensor.name, "unreadable", str(error)))
     unfit = {fault.sensor for fault in findings.faults if fault.kind in _DISQUALIFYING}
@@ -40,23 +40,23 @@ def diagnose(recording: Recording, rig: Rig, settings: Settings, progress: Progr
         findings.unjudged.append(f"Mend {', '.join(sorted(unfit))} and check again: more faults may lie behind these.")
     if not any(imu.mounted for imu in rig.imus):
         return findings
-    rig = coarse.anchored(rig)
-    logs = capture(recording, rig, survey.imus, STRETCH_S, settings.tracker, progress)
+    rig = coarse.with_reference_imu(rig)
+    logs = read_logs(recording, rig, sensor_checks.imus, STRETCH_S, settings.tracker, progress)
     for log in logs.cameras.values():
         findings.faults += stream_faults.texture_faults(log)
-    Comparison(rig, logs, settings, findings).run(survey.frames)
+    Comparison(rig, logs, settings, findings).run(sensor_checks.frames)
     for imu in rig.imus:
         kinds = {fault.kind for fault in findings.faults if fault.sensor == imu.name}
-        whole = survey.imus[imu.name].corrected(imu)
+        whole = sensor_checks.imus[imu.name].corrected(imu)
         if "gyro unit" not in kinds:
             findings.faults += imu_faults.noise_faults(imu, whole)
         if not kinds & {"gyro unit", "axis flipped"}:
-            findings.faults += imu_faults.tilt_faults(whole.between(*liveliest(whole, _TILT_STRETCH_S)))
+            findings.faults += imu_faults.tilt_faults(whole.between(*best_excited_span(whole, _TILT_STRETCH_S)))
     return findings
 
 
-class Survey:
-    """Reads each sensor through once, without tracking, and keeps what the comparison needs."""
+class SensorChecks:
+    """The checks of each sensor alone. They read its data once, and keep what the later comparison needs."""
 
     def __init__(self, recording: Recording, rig: Rig, settings: Settings) -> None:
         self.recording, self.rig, self.settings, self.findings = recording, rig, settings, Findings()
@@ -90,7 +90,10 @@ class Survey:
         return [*clock, *stream_faults.timing_faults(sensor, t)]
 
     def _refused_units(self, name: str) -> list[Fault]:
-        """The reader refuses odd magnitudes by the first rows alone. All the rows tell the causes apart better."""
+        """Explain why the reader refused an IMU's magnitudes.
+
+        The reader judges by the first rows alone. Reading all the rows tells the possible causes apart better.
+        """
         accel, gyro = {f"{name}.accel_unit": "m/s^2"}, {f"{name}.gyro_unit": "rad/s"}
         for units in (accel, gyro, accel | gyro):
             with contextlib.suppress(InputError):

@@ -1,6 +1,7 @@
-"""Holds a sensor's transform and time offset against what the motion shows, and names the mistake that explains it.
+"""Compares a sensor's extrinsics and time offset with those fitted to the motion, and names the likely mistake.
 
-A value is at fault only if it is beyond the filter's prior, so a rough calibration that the filter can mend passes.
+A value is at fault only if its error exceeds the filter's prior. So a rough calibration, which the filter can refine,
+passes.
 """
 
 from collections.abc import Iterator, Mapping
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.calibration.algebra import angle_between, log
-from mimc_vins.calibration.mounting import REVEALED_S, Mounting, pose_of
+from mimc_vins.calibration.extrinsics import OBSERVABLE_S, ExtrinsicsFit, pose_of
 from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.diagnosis.stream_faults import offset_key
 from mimc_vins.geometry.se3 import invert, transform
@@ -23,7 +24,7 @@ _NEAR_AXES = 0.15
 
 
 class Limits(NamedTuple):
-    """Squared distances, in standard deviations, at which a value is wrong by itself, and given a cause that fits."""
+    """Chi-square thresholds. Above `wrong` a value is at fault. Above `suspect` it is if a known mistake fits."""
 
     wrong: float
     suspect: float
@@ -33,10 +34,10 @@ class Limits(NamedTuple):
 _ONE_VALUE, _THREE_VALUES = Limits(15.1, 6.6), Limits(21.1, 11.3)
 
 
-class Judge:
-    """One sensor of a rig whose first IMU is the reference. `found` is in that IMU's frame and clock."""
+class ExtrinsicsCheck:
+    """Checks one sensor against the rig's first IMU. `found` is in that IMU's frame and clock."""
 
-    def __init__(self, sensor: Imu | Camera, found: Mounting, rig: Rig, priors: CalibrationSettings) -> None:
+    def __init__(self, sensor: Imu | Camera, found: ExtrinsicsFit, rig: Rig, priors: CalibrationSettings) -> None:
         self.sensor, self.found, self.rig, self.reference = sensor, found, rig, rig.imus[0]
         self.key = f"{sensor.name}.{'T_i_b' if isinstance(sensor, Imu) else 'T_cam_imu'}"
         kind = "imu" if isinstance(sensor, Imu) else "camera"
@@ -61,7 +62,7 @@ class Judge:
         if cause:
             return self._fault(
                 "cameras swapped",
-                f"Its frames turn as the rig says {cause}'s should, so the cameras are swapped. "
+                f"Its frames rotate as the rig says {cause}'s should, so the cameras are swapped. "
                 "Exchange their folders or topics, or their blocks in the rig.",
             )
         degrees = np.degrees(angle_between(self.found.R, self.given[:3, :3]))
@@ -72,7 +73,7 @@ class Judge:
         return self._fault("rotation", f"{text} Remove the transform, so that it is found anew, or {RECALIBRATE}.")
 
     def _position_fault(self) -> Fault | None:
-        if isinstance(self.sensor, Camera) or not self.found.revealed:
+        if isinstance(self.sensor, Camera) or not self.found.observable:
             return None
         # Inverting a transform leaves its rotation alone if that is a half turn or none.
         poses = {"": self.given} | self._mistaken("negated") | self._mistaken("inverted")
@@ -91,7 +92,7 @@ class Judge:
         return self._fault("position", f"{text} Check that it is in metres, or {RECALIBRATE}.")
 
     def _time_fault(self) -> Fault | None:
-        if self.found.offset_sigma >= REVEALED_S:
+        if self.found.offset_sigma >= OBSERVABLE_S:
             return None
         given_s, found_s = self.sensor.time_offset_s, self.found.offset_s + self.reference.time_offset_s
         errors = {"": np.array([found_s - given_s]), "sign": np.array([found_s + given_s])}
@@ -139,7 +140,10 @@ def axes_text(M: Array) -> str | None:
 
 
 def _cause(errors: Mapping[str, Array], covariance: Array, limits: Limits) -> str | None:
-    """None if the error under "" is small enough. Otherwise the first cause that would leave little, or ""."""
+    """Choose among hypotheses, given the error that each would leave. The key "" stands for the value as given.
+
+    Returns None if the given value is acceptable, the name of a mistake that explains its error, or "" if none does.
+    """
     distances = {cause: float(error @ np.linalg.solve(covariance, error)) for cause, error in errors.items()}
     given = distances.pop("")
     fitting = {cause: left for cause, left in distances.items() if left < min(0.1 * given, limits.wrong)}

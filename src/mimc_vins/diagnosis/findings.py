@@ -16,4 +16,4 @@ class Fault(NamedTuple):
 class Findings:
     faults: list[Fault] = field(default_factory=list)
     unjudged: list[str] = field(default_factory=list)
-    """What the recording cannot show to be right or wrong. It is no fault."""
+    """Sentences on what this recording can show to be neither right nor wrong. These are not faults."""

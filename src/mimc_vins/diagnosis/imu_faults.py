@@ -1,14 +1,14 @@
-"""Faults that the IMUs' own readings give away."""
+"""Faults that show in the IMUs' own readings: units, noise values and flipped axes."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from mimc_vins.calibration.algebra import skew
-from mimc_vins.calibration.attitude import Attitude
+from mimc_vins.calibration.extrinsics import ExtrinsicsFit
+from mimc_vins.calibration.gyro_integration import IntegratedGyro
 from mimc_vins.calibration.imu_fit import RigidPair
 from mimc_vins.calibration.logs import ImuLog
-from mimc_vins.calibration.mounting import Mounting
 from mimc_vins.calibration.noise import noise_floor
 from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.formats.rigs.sensors import NOISE_KEYS
@@ -24,7 +24,7 @@ _BEST_MEMS = {"gyro_noise": 1e-5, "accel_noise": 1e-4}
 _WALKS = {"gyro_walk": (1e-8, 1e-2), "accel_walk": (1e-7, 0.3)}
 _LEAST_CONFLICT, _PLAINLY_BETTER = 0.05, 0.4  # m/s^2 between two accelerometers, and a share of that
 _CELL_S, _LAG = 0.5, 4
-_LEAST_MISFIT, _CLEARLY_BETTER = 0.5, 0.7  # m/s^2, and a share of that misfit
+_LEAST_RESIDUAL, _CLEARLY_BETTER = 0.5, 0.7  # m/s^2, and a share of that residual RMS
 
 
 def cell_means(log: ImuLog, cell_s: float) -> tuple[Array, Array]:
@@ -71,11 +71,13 @@ def unit_faults(log: ImuLog, gravity: float) -> Iterator[Fault]:
         yield _degrees(name, f"The gyro usually reads {gyro:.1f} rad/s")
 
 
-def degree_faults(log: ImuLog, witnessed: float) -> Iterator[Fault]:
-    """Slow turns in deg/s pass for fast ones in rad/s, until another sensor tells their usual rate."""
+def degree_faults(log: ImuLog, independent_rate: float) -> Iterator[Fault]:
+    """Detect a gyro in deg/s whose slow rotation passes for fast rotation in rad/s, by another sensor's rate."""
     rate = usual_length(cell_means(log, 0.1)[1][:, :3])
-    if rate > max(_DEGREES_ABOVE, _DEGREES_RATIO * witnessed):
-        yield _degrees(log.name, f"The gyro usually reads {rate:.1f} rad/s where other sensors see {witnessed:.2f}")
+    if rate > max(_DEGREES_ABOVE, _DEGREES_RATIO * independent_rate):
+        yield _degrees(
+            log.name, f"The gyro usually reads {rate:.1f} rad/s where other sensors see {independent_rate:.2f}"
+        )
 
 
 def noise_faults(imu: Imu, log: ImuLog) -> Iterator[Fault]:
@@ -108,44 +110,56 @@ def noise_faults(imu: Imu, log: ImuLog) -> Iterator[Fault]:
 
 
 def tilt_faults(log: ImuLog) -> Iterator[Fault]:
-    """Gravity must turn in the accelerometer as the gyro says. Reversing an axis may make it do so far better."""
+    """Detect a flipped axis.
+
+    Gravity must rotate in the accelerometer's frame as the gyro says. An axis is flipped if reversing it makes the two
+    agree far better.
+    """
     t, means = cell_means(log, _CELL_S)
     firsts = np.flatnonzero(t[_LAG:] - t[:-_LAG] < (_LAG + 0.5) * _CELL_S)
     if len(firsts) < 10:
         return
-    turns = Attitude(log).turns(np.column_stack([t[firsts], t[firsts + _LAG]]), np.zeros(3))
+    rotations = IntegratedGyro(log).rotations(np.column_stack([t[firsts], t[firsts + _LAG]]), np.zeros(3))
 
-    def misfit(signs: Array) -> float:
-        turned = np.einsum("nij,nj->ni", turns.R, signs * means[firsts + _LAG, 3:])
-        errors, by_bias = (turned - signs * means[firsts, 3:]).ravel(), (skew(turned) @ turns.by_bias).reshape(-1, 3)
+    def residual_rms(signs: Array) -> float:
+        rotated = np.einsum("nij,nj->ni", rotations.R, signs * means[firsts + _LAG, 3:])
+        # r = R a_later - a_earlier. Its Jacobian by the gyro's bias is -[R a_later]x dR/d(bias), and that is fitted
+        # out.
+        errors, by_bias = (
+            (rotated - signs * means[firsts, 3:]).ravel(),
+            (skew(rotated) @ rotations.by_bias).reshape(-1, 3),
+        )
         return float(np.sqrt(np.mean((errors - by_bias @ np.linalg.lstsq(by_bias, errors)[0]) ** 2)))
 
-    given, reversed_ = misfit(np.ones(3)), [misfit(signs) for signs in 1.0 - 2.0 * np.eye(3)]
+    given, reversed_ = residual_rms(np.ones(3)), [residual_rms(signs) for signs in 1.0 - 2.0 * np.eye(3)]
     # On a level road only the turns' own accelerations change, and a flip could mimic those.
-    tilting = np.sqrt((turns.R @ means[:, 3:].mean(axis=0)).var(axis=0).mean())
-    if tilting > 0.5 * given and given > _LEAST_MISFIT and min(reversed_) < _CLEARLY_BETTER * given:
+    tilting = np.sqrt((rotations.R @ means[:, 3:].mean(axis=0)).var(axis=0).mean())
+    if tilting > 0.5 * given and given > _LEAST_RESIDUAL and min(reversed_) < _CLEARLY_BETTER * given:
         yield Fault(
             log.name,
             "axis flipped",
-            "Gravity does not turn in the accelerometer as the gyro says, so an axis of one is flipped: most likely "
+            "Gravity does not rotate in the accelerometer as the gyro says, so an axis of one is flipped: most likely "
             f"{'xyz'[int(np.argmin(reversed_))]}, or the other two. Mend the signs of the columns, so that both use "
             "one right-handed frame.",
         )
 
 
-def flipped_accelerometer(reference: ImuLog, other: ImuLog, found: Mounting) -> tuple[str, str] | None:
-    """If reversing one axis of either accelerometer makes the two agree far better, the reference's and the other's."""
+def flipped_accelerometer(reference: ImuLog, other: ImuLog, found: ExtrinsicsFit) -> tuple[str, str] | None:
+    """Test whether reversing one axis of either accelerometer makes the two agree far better.
+
+    If so, returns the best axis to reverse in the reference, and the best in the other IMU.
+    """
     pair = RigidPair(reference, other, found.offset_s)
     lever, forces = pair.lever[pair.usable].reshape(-1, 3), pair.reference[pair.usable, 3:]
-    turned = (pair.linearised(found.R, np.zeros(3), found.offset_s)[0] + pair.reference)[pair.usable, 3:]
+    rotated = (pair.linearised(found.R, np.zeros(3), found.offset_s)[0] + pair.reference)[pair.usable, 3:]
 
-    def misfit(differences: Array) -> float:
+    def residual_rms(differences: Array) -> float:
         return float(np.std(differences.ravel() - lever @ np.linalg.lstsq(lever, differences.ravel())[0]))
 
     flips = 1.0 - 2.0 * np.eye(3)
-    in_reference = [misfit(turned - signs * forces) for signs in flips]
-    in_other = [misfit((turned @ found.R * signs) @ found.R.T - forces) for signs in flips]
-    as_given = misfit(turned - forces)
+    in_reference = [residual_rms(rotated - signs * forces) for signs in flips]
+    in_other = [residual_rms((rotated @ found.R * signs) @ found.R.T - forces) for signs in flips]
+    as_given = residual_rms(rotated - forces)
     if min(*in_reference, *in_other) > _PLAINLY_BETTER * as_given or as_given < _LEAST_CONFLICT:
         return None
     return "xyz"[int(np.argmin(in_reference))], "xyz"[int(np.argmin(in_other))]

@@ -1,4 +1,4 @@
-"""Tells whether two cameras that look the same way are swapped. They turn alike, so only their disparity shows it."""
+"""Detects a swapped stereo pair. Its two cameras rotate alike, so only the sign of their disparity shows it."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.calibration.algebra import log
-from mimc_vins.calibration.capture import pixels_of
-from mimc_vins.calibration.mounting import pose_of
+from mimc_vins.calibration.extrinsics import pose_of
+from mimc_vins.calibration.log_reader import pixels_of
 from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, Tracks
@@ -43,7 +43,10 @@ def swap_faults(views: Sequence[View]) -> Iterator[Fault]:
 
 
 def _behind(one: View, other: View, baseline: Array) -> bool:
-    """From further along the baseline, a point must be seen at a wider angle from it."""
+    """Whether the matches triangulate behind the cameras.
+
+    The camera that is further along the baseline must see each point at the wider angle from the baseline.
+    """
     uv = np.concatenate([np.empty((0, 2, 2)), *(_matches(one, a, other, b) for a, b in _simultaneous(one, other))])
     first, second = (view.camera.lens.unproject(uv[:, k]) @ view.R_body_cam.T for k, view in enumerate((one, other)))
     along, margin = baseline / np.linalg.norm(baseline), _LENS_ERROR_RAD + 3.0 * np.hypot(one.sigma, other.sigma)

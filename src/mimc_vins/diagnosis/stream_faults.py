@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mimc_vins.calibration.capture import pixels_of
+from mimc_vins.calibration.log_reader import pixels_of
 from mimc_vins.calibration.logs import CameraLog
-from mimc_vins.calibration.offsets import REACH_S
+from mimc_vins.calibration.offset_search import REACH_S
 from mimc_vins.calibration.pairs import FEWEST_FEATURES
 from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.geometry.small import Array

@@ -1,1 +1,1 @@
-"""Scores trajectories, and runs Monte-Carlo studies."""
+"""Scores a trajectory or a calibration against the truth."""

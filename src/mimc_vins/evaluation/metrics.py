@@ -34,7 +34,7 @@ class Error(NamedTuple):
 
 
 class Nees(NamedTuple):
-    """Mean normalised squared errors. Each is 3 if the covariance is honest."""
+    """Mean normalised estimation errors squared. Each is 3 if the filter is consistent."""
 
     orientation: float
     position: float
@@ -64,12 +64,12 @@ def pair(estimate: Trajectory, truth: Trajectory) -> Pairs:
 def pose_errors(pairs: Pairs, alignment: Alignment) -> Array:
     """Rows of truth less estimate: the rotation vector in the body frame, then the position in the truth's world."""
     aligned = quaternions.product(np.array(quaternions.q_xyzw(alignment.R)), pairs.q_xyzw)
-    turn = quaternions.relative(aligned, pairs.q_xyzw_true)
-    return np.hstack([quaternions.log(turn), pairs.p_true - alignment.apply(pairs.p)])
+    rotation = quaternions.relative(aligned, pairs.q_xyzw_true)
+    return np.hstack([quaternions.log(rotation), pairs.p_true - alignment.apply(pairs.p)])
 
 
 def best_alignment(pairs: Pairs, method: Method = "posyaw") -> Alignment:
-    """Of the positions, unless they hardly move, which leaves the yaw to the orientations."""
+    """Align by the positions. If those hardly move, take the yaw from the first orientations instead."""
     if method != "posyaw" or np.linalg.norm(pairs.p_true[:, :2].std(axis=0)) > LEAST_SPREAD_M:
         return align(pairs.p, pairs.p_true, method)
     R = first_pose_alignment(pairs).R
@@ -95,26 +95,29 @@ def relative_error(pairs: Pairs, length_m: float) -> Error | None:
     if not len(begins):
         return None
     ends = ends[begins]
-    (turn, shift), (true_turn, true_shift) = (
+    (rotation, shift), (true_rotation, true_shift) = (
         (
             quaternions.relative(q[begins], q[ends]),
             quaternions.rotate(quaternions.inverse(q[begins]), p[ends] - p[begins]),
         )
         for q, p in ((pairs.q_xyzw, pairs.p), (pairs.q_xyzw_true, pairs.p_true))
     )
-    degrees = np.degrees(np.linalg.norm(quaternions.log(quaternions.relative(true_turn, turn)), axis=1).mean())
+    degrees = np.degrees(np.linalg.norm(quaternions.log(quaternions.relative(true_rotation, rotation)), axis=1).mean())
     return Error(float(degrees), float(np.linalg.norm(shift - true_shift, axis=1).mean()))
 
 
 def first_pose_alignment(pairs: Pairs) -> Alignment:
     """The yaw and shift that make the first poses agree: the world in which a self-started run's covariance holds."""
-    turn = quaternions.matrix(pairs.q_xyzw_true[0]) @ quaternions.matrix(pairs.q_xyzw[0]).T
-    R = nearest_yaw(turn)
+    rotation = quaternions.matrix(pairs.q_xyzw_true[0]) @ quaternions.matrix(pairs.q_xyzw[0]).T
+    R = nearest_yaw(rotation)
     return Alignment(R, pairs.p_true[0] - R @ pairs.p[0])
 
 
 def own_errors(pairs: Pairs, same_world: bool) -> Array:
-    """`pose_errors` in the world of the estimate's covariance. If the truth has another, the first poses agree."""
+    """`pose_errors` in the world frame of the estimate's covariance.
+
+    Unless the truth is in the `same_world`, the two are aligned at their first poses.
+    """
     alignment = align(pairs.p, pairs.p_true, "none") if same_world else first_pose_alignment(pairs)
     errors = pose_errors(pairs, alignment)
     errors[:, 3:] = errors[:, 3:] @ alignment.R

@@ -13,11 +13,16 @@ Four = tuple[float, float, float, float]
 
 @helper
 def radial_tangential(c: Array, x: float, y: float) -> tuple[bool, Pair, Four, Four, Four]:
-    """Whether a point of the plane is within the model, where it goes, and three sets of derivatives.
+    """Distort a point of the normalised image plane.
 
-    They are its 2x2 Jacobian by the point, then its x's and its y's by k1, k2, p1 and p2.
+    Returns whether the point is in the model's domain, the distorted point, its 2x2 Jacobian by the point (row by row),
+    and the derivatives of its x and of its y by k1, k2, p1 and p2.
     """
     k1, k2, p1, p2 = c[0], c[1], c[2], c[3]
+    # With r2 = x^2 + y^2, radial = 1 + k1 r2 + k2 r2^2 and slope = 2 d(radial)/d(r2):
+    # x' = x radial + 2 p1 x y + p2 (r2 + 2 x^2),  dx'/dx = radial + slope x^2 + 2 p1 y + 6 p2 x
+    # y' = y radial + 2 p2 x y + p1 (r2 + 2 y^2),  dy'/dy = radial + slope y^2 + 6 p1 y + 2 p2 x
+    # dx'/dy = dy'/dx = slope x y + 2 p1 x + 2 p2 y
     r2, xy = x * x + y * y, 2.0 * x * y
     radial, slope = 1.0 + r2 * (k1 + k2 * r2), 2.0 * k1 + 4.0 * k2 * r2
     xx = radial + slope * x * x + 2.0 * p1 * y + 6.0 * p2 * x
@@ -37,11 +42,13 @@ def radial_tangential(c: Array, x: float, y: float) -> tuple[bool, Pair, Four, F
 
 @helper
 def profile(model: int, c: Array, angle: float) -> tuple[bool, float, float, Four]:
-    """For a model that is round about its axis: whether an angle from the axis is within it, and its image radius.
+    """The normalised image radius of a ray at an angle from the axis, in a radially symmetric model.
 
-    Then come the radius's derivatives by the angle and by the coefficients.
+    Returns whether the angle is in the model's domain, the radius, its derivative by the angle, and its derivatives by
+    the coefficients.
     """
     if model == EQUIDISTANT:
+        # radius = a + k1 a^3 + k2 a^5 + k3 a^7 + k4 a^9 for the angle a, so d(radius)/dk_i = a^(2 i + 1).
         a2 = angle * angle
         radius = angle * (1.0 + a2 * (c[0] + a2 * (c[1] + a2 * (c[2] + a2 * c[3]))))
         slope = 1.0 + a2 * (3.0 * c[0] + a2 * (5.0 * c[1] + a2 * (7.0 * c[2] + a2 * 9.0 * c[3])))
@@ -50,20 +57,26 @@ def profile(model: int, c: Array, angle: float) -> tuple[bool, float, float, Fou
     r, z = math.sin(angle), math.cos(angle)
     if model == FOV:
         w = math.copysign(max(abs(c[0]), 1e-4), c[0])  # At zero the model is a pinhole, and the formula 0 / 0.
+        # radius = atan2(s r, z) / w, with s = 2 tan(w / 2). With q = (s r)^2 + z^2:
+        # d(radius)/d(angle) = s / (w q), and d(radius)/dw = (r z (1 + s^2 / 4) / q - radius) / w.
         spread = 2.0 * math.tan(0.5 * abs(w))
         radius, squared = math.atan2(spread * r, z) / abs(w), (spread * r) ** 2 + z * z
         by_w = (r * z * (1.0 + 0.25 * spread * spread) / squared - radius) / w
         return True, radius, spread / (abs(w) * squared), (by_w, 0.0, 0.0, 0.0)
     if model == DS:
+        # Double sphere: depth = alpha d + (1 - alpha) (xi + z), with d^2 = r^2 + (xi + z)^2.
         xi, alpha = c[0], c[1]
         d = math.sqrt(r * r + (xi + z) ** 2)
         depth, by_angle = alpha * d + (1.0 - alpha) * (xi + z), -r * (alpha * xi / d + 1.0 - alpha)
         first, second = alpha * (xi + z) / d + 1.0 - alpha, d - xi - z
     else:
+        # Extended unified: depth = alpha d + (1 - alpha) z, with d^2 = beta r^2 + z^2.
         alpha, beta = c[0], c[1]
         d = math.sqrt(beta * r * r + z * z)
         depth, by_angle = alpha * d + (1.0 - alpha) * z, r * (alpha * (beta - 1.0) * z / d - 1.0 + alpha)
         first, second = d - z, 0.5 * alpha * r * r / d
+    # by_angle, first and second are the depth's derivatives by the angle and by the two coefficients c. So
+    # d(radius)/d(angle) = (z - radius by_angle) / depth, and d(radius)/dc = -radius d(depth)/dc / depth.
     radius = r / depth
     slope = (z - radius * by_angle) / depth
     return depth > 1e-3 and slope > 0.0, radius, slope, (-radius * first / depth, -radius * second / depth, 0.0, 0.0)

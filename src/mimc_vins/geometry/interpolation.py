@@ -40,11 +40,13 @@ def lagrange_weights(nodes: Array, t: float, weights: Array) -> None:
 def blend_rotations(rotations: Array, weights: Array) -> Mat3:
     """The polynomial on the manifold: Exp(sum of w_k Log(R_k R_0^T)) R_0, for rotations given as rows of nine.
 
-    Turning node k by a small world-frame angle turns the result by w_k times that angle, up to terms of the size of
+    Rotating node k by a small world-frame angle rotates the result by w_k times that angle, up to terms of the size of
     the nodes' differences.
     """
     origin = mat_at(rotations[0], 0)
-    turn = ZERO
+    rotation_vector = ZERO
     for k in range(1, len(rotations)):
-        turn = add_scaled(turn, so3.log(matmul(mat_at(rotations[k], 0), transpose(origin))), weights[k])
-    return matmul(so3.exp(turn), origin)
+        rotation_vector = add_scaled(
+            rotation_vector, so3.log(matmul(mat_at(rotations[k], 0), transpose(origin))), weights[k]
+        )
+    return matmul(so3.exp(rotation_vector), origin)

@@ -88,6 +88,7 @@ def project(model: int, lens: Array, point: Vec3, J_lens: Array) -> Projection:
         valid, x, y, dx, dy = _through_plane(model, lens, point, J_lens)
     else:
         valid, x, y, dx, dy = _through_angle(model, lens, point, J_lens)
+    # u = fu x + pu and v = fv y + pv, so du/d(fu, pu) = (x, 1), dv/d(fv, pv) = (y, 1), and du/dP = fu dx/dP.
     J_lens[0, 0], J_lens[1, 1], J_lens[0, 2], J_lens[1, 3] = x, y, 1.0, 1.0
     return valid, lens[0] * x + lens[2], lens[1] * y + lens[3], scale(dx, lens[0]), scale(dy, lens[1])
 
@@ -99,6 +100,9 @@ def _through_plane(model: int, lens: Array, point: Vec3, J_lens: Array) -> Proje
     depth = point[2] + xi * length
     if not (depth > 1e-3 * (abs(point[0]) + abs(point[1])) and xi * point[2] + length > 0.0):
         return False, 0.0, 0.0, ZERO, ZERO
+    # m = (X, Y) / depth for the point P, with depth = Z + xi |P|. With J the distortion's Jacobian at m:
+    # d(distorted)/dP = J [I 0] / depth - (J m) by_depth^T, where by_depth = (e_z + xi P / |P|) / depth,
+    # d(distorted)/d(xi) = -(J m) |P| / depth. `outward` is J m.
     w = 1.0 / depth
     x, y, by_depth = point[0] * w, point[1] * w, add_scaled((0.0, 0.0, w), point, xi * w / length)
     valid, moved, J, x_by, y_by = radial_tangential(lens[first:], x, y)
@@ -127,6 +131,8 @@ def _through_angle(model: int, lens: Array, point: Vec3, J_lens: Array) -> Proje
     valid, radius, slope, by = profile(model, lens[4:], math.atan2(r, z))
     for k in range(4):
         J_lens[0, 4 + k], J_lens[1, 4 + k] = lens[0] * c * by[k], lens[1] * s * by[k]
+    # m = radius(angle) e, with e = (c, s) and angle = atan2(r, z). So dm/dz = by_z e, and
+    # dm/d(x, y) = along e e^T + around (I - e e^T), where along = d(radius)/dr and around = radius / r.
     along, around, by_z = slope * z / (r * r + z * z), radius / r, -slope * r / (r * r + z * z)
     mixed = (along - around) * c * s
     dx = (along * c * c + around * s * s, mixed, by_z * c)

@@ -12,11 +12,11 @@ from mimc_vins.geometry.small import Array
 
 
 def q_xyzw(R: Array) -> tuple[float, ...]:
-    """Of one rotation. SciPy's conversion costs ten times as much."""
-    turn = so3.log(R.tolist())
-    angle = math.hypot(*turn)
+    """The quaternion of one rotation matrix. SciPy's conversion costs ten times as much."""
+    rotation_vector = so3.log(R.tolist())
+    angle = math.hypot(*rotation_vector)
     ratio = math.sin(0.5 * angle) / angle if angle else 0.5
-    return (*(ratio * part for part in turn), math.cos(0.5 * angle))
+    return (*(ratio * part for part in rotation_vector), math.cos(0.5 * angle))
 
 
 def unit(q: Array) -> Array:
@@ -34,7 +34,7 @@ def product(a: Array, b: Array) -> Array:
 
 
 def relative(a: Array, b: Array) -> Array:
-    """The turn from a to b, in a's frame."""
+    """The rotation from a to b, in a's frame."""
     return product(inverse(a), b)
 
 
@@ -44,7 +44,7 @@ def rotate(q: Array, vectors: Array) -> Array:
 
 
 def matrix(q: Array) -> Array:
-    """Of one quaternion, whose length need not be one."""
+    """The rotation matrix of one quaternion, whose length need not be one."""
     return np.ascontiguousarray(rotate(unit(q), np.eye(3)).T)
 
 
@@ -55,7 +55,7 @@ def log(q: Array) -> Array:
 
 
 def between(a: Array, b: Array, shares: Array) -> Array:
-    """Each share of the shortest way from a to b."""
-    half_turn = 0.5 * shares[..., None] * log(relative(a, b))
-    half_angle = np.linalg.norm(half_turn, axis=-1, keepdims=True)
-    return product(a, np.concatenate([np.sinc(half_angle / np.pi) * half_turn, np.cos(half_angle)], axis=-1))
+    """Spherical linear interpolation (slerp) from a to b, at the fractions `shares`."""
+    half_vector = 0.5 * shares[..., None] * log(relative(a, b))
+    half_angle = np.linalg.norm(half_vector, axis=-1, keepdims=True)
+    return product(a, np.concatenate([np.sinc(half_angle / np.pi) * half_vector, np.cos(half_angle)], axis=-1))

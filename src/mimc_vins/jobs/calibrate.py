@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mimc_vins.calibration import advice, coarse
+from mimc_vins.calibration import coarse, observability
 from mimc_vins.calibration.calibrator import Calibration, calibrate, with_all_noise
-from mimc_vins.calibration.capture import capture, read_imus
+from mimc_vins.calibration.log_reader import read_imus, read_logs
 from mimc_vins.calibration.logs import Progress
 from mimc_vins.calibration.refinement import widened
 from mimc_vins.errors import InputError
 from mimc_vins.formats.files import prepare_folder, replace_text
 from mimc_vins.formats.rigs import kalibr
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.sensors import open_sensors
 from mimc_vins.jobs.sources import Source
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
@@ -38,49 +38,56 @@ class RigJob:
     force: bool = False
 
 
-def calibrate_recording(job: RigJob, out: Path, watcher: Watcher) -> Calibration:
+def calibrate_recording(job: RigJob, out: Path, monitor: JobMonitor) -> Calibration:
     source = open_sensors(job.recording, job.rigs, job.sensors, job.settings)
     prepare_folder(out, (kalibr.CAMERA_FILE, kalibr.IMU_FILE, SIGMA_FILE), job.force)
     imus = read_imus(source.recording, [imu.name for imu in source.rig.imus])
-    rig, notes = with_all_noise(coarse.anchored(source.rig), imus)
+    rig, notes = with_all_noise(coarse.with_reference_imu(source.rig), imus)
     for note in source.notes + notes + _body_notes(source.rig):
-        watcher.note(note)
+        monitor.note(note)
     with threadpool_limits(1, "blas"):
-        logs = capture(source.recording, rig, imus, CALIBRATED_S, job.settings.tracker, watched(watcher, 0.0, 0.5))
-        result = calibrate(rig, logs, job.settings, watched(watcher, 0.5, 1.0))
+        logs = read_logs(
+            source.recording, rig, imus, CALIBRATED_S, job.settings.tracker, stage_progress(monitor, 0.0, 0.5)
+        )
+        result = calibrate(rig, logs, job.settings, stage_progress(monitor, 0.5, 1.0))
     kalibr.write_rig(_whole(source, result.rig), out)
     replace_text(out / SIGMA_FILE, json.dumps(_record(job, result, notes), indent=2, allow_nan=False) + "\n")
     return result
 
 
-def complete_rig(source: Source, settings: Settings, watcher: Watcher) -> tuple[Source, Settings]:
+def complete_rig(source: Source, settings: Settings, monitor: JobMonitor) -> tuple[Source, Settings]:
     """For a run: find what the rig lacks, by the coarse step, and widen the priors to match."""
     imus = read_imus(source.recording, [imu.name for imu in source.rig.imus])
-    rig, notes = with_all_noise(coarse.anchored(source.rig), imus)
+    rig, notes = with_all_noise(coarse.with_reference_imu(source.rig), imus)
     source.notes.extend(notes + _body_notes(source.rig))
     if rig.unmounted:
         sought = rig.select([rig.imus[0].name, *rig.unmounted])
         with threadpool_limits(1, "blas"):
-            logs = capture(source.recording, sought, imus, COARSE_S, settings.tracker, watched(watcher, 0.0, 1.0))
-            mountings = coarse.find_mountings(sought, logs)
-        rig = coarse.mounted(rig, mountings)
-        why = [line for name in rig.unmounted for line in advice.unrevealed_rotation(name, mountings[name])]
+            logs = read_logs(
+                source.recording, sought, imus, COARSE_S, settings.tracker, stage_progress(monitor, 0.0, 1.0)
+            )
+            fits = coarse.fit_extrinsics(sought, logs)
+        rig = coarse.with_extrinsics(rig, fits)
+        why = [line for name in rig.unmounted for line in observability.unobservable_rotation(name, fits[name])]
         if not any(camera.mounted for camera in rig.cameras):
             raise InputError(f"{source.recording.path}: the rig has no T_cam_imu for any camera. {' '.join(why)}")
-        source.notes.extend(_found_note(rig, name) for name in mountings if name not in rig.unmounted)
-        source.notes.extend(why + [f"{name} is left out: how it is mounted is not known." for name in rig.unmounted])
+        source.notes.extend(_found_note(rig, name) for name in fits if name not in rig.unmounted)
+        source.notes.extend(why + [f"{name} is left out: its extrinsics are not known." for name in rig.unmounted])
         rig = coarse.without(rig, rig.unmounted)
-        settings = widened(settings, rig, mountings, lenses=False)
+        settings = widened(settings, rig, fits, lenses=False)
     return source._replace(whole_rig=_whole(source, rig), rig=source.rig.select(rig.names).updated(rig)), settings
 
 
-def watched(watcher: Watcher, begin: float, end: float) -> Progress:
-    """Progress over a part of the whole job. Half a calibration is of no use, so a stop abandons it."""
+def stage_progress(monitor: JobMonitor, begin: float, end: float) -> Progress:
+    """A callback for the stage that makes up the fractions `begin` to `end` of the job.
+
+    A partial calibration is of no use, so a request to stop abandons the job.
+    """
 
     def progress(share: float) -> None:
-        if watcher.stop_asked:
+        if monitor.stop_asked:
             raise KeyboardInterrupt
-        watcher.progress(begin + share * (end - begin), 1.0)
+        monitor.progress(begin + share * (end - begin), 1.0)
 
     return progress
 
@@ -115,6 +122,6 @@ def _record(job: RigJob, result: Calibration, notes: list[str]) -> dict[str, Any
         "complete": result.complete,
         "filter_passes": result.passes,
         "sigma": result.sigmas,
-        "unrevealed": result.unrevealed,
+        "unrevealed": result.unobservable,
         "notes": notes,
     }

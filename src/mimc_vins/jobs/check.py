@@ -9,38 +9,38 @@ from mimc_vins.diagnosis.checks import diagnose
 from mimc_vins.diagnosis.findings import Findings
 from mimc_vins.errors import InputError
 from mimc_vins.formats.files import prepare_folder, replace_text
-from mimc_vins.jobs.calibrate import RigJob, watched
+from mimc_vins.jobs.calibrate import RigJob, stage_progress
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.sensors import open_sensors
 from mimc_vins.jobs.sources import Source
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.settings import Settings
 
 CHECK_FILE = "check.json"
 
 
-def check_recording(job: RigJob, out: Path | None, watcher: Watcher) -> Findings:
+def check_recording(job: RigJob, out: Path | None, monitor: JobMonitor) -> Findings:
     source = open_sensors(job.recording, job.rigs, job.sensors, job.settings)
     if out:
         prepare_folder(out, (CHECK_FILE,), job.force)
     for note in source.notes:
-        watcher.note(note)
-    findings = _diagnose(source, job.settings, watcher)
+        monitor.note(note)
+    findings = _diagnose(source, job.settings, monitor)
     for text, count in source.recording.warnings.items():
-        watcher.note(f"Warning: {text} ({count} in all).")
+        monitor.note(f"Warning: {text} ({count} in all).")
     if out:
         record = {"format": 1, "faults": [fault._asdict() for fault in findings.faults], "unjudged": findings.unjudged}
         replace_text(out / CHECK_FILE, json.dumps(record, indent=2) + "\n")
     return findings
 
 
-def likely_causes(source: Source, settings: Settings, watcher: Watcher) -> list[dict[str, str]]:
+def likely_causes(source: Source, settings: Settings, monitor: JobMonitor) -> list[dict[str, str]]:
     """The faults behind a run that failed, for its summary."""
     try:
-        return [fault._asdict() for fault in _diagnose(source, settings, watcher).faults]
+        return [fault._asdict() for fault in _diagnose(source, settings, monitor).faults]
     except InputError as error:
         return [{"sensor": "recording", "kind": "unreadable", "text": str(error)}]
 
 
-def _diagnose(source: Source, settings: Settings, watcher: Watcher) -> Findings:
+def _diagnose(source: Source, settings: Settings, monitor: JobMonitor) -> Findings:
     with threadpool_limits(1, "blas"):
-        return diagnose(source.recording, source.rig, settings, watched(watcher, 0.0, 1.0))
+        return diagnose(source.recording, source.rig, settings, stage_progress(monitor, 0.0, 1.0))

@@ -1,4 +1,4 @@
-"""The demo: a rendered recording, tracked from a spoiled calibration, whose base IMU and camera die on the way."""
+"""The demo: a rendered recording, tracked from a perturbed calibration, whose base IMU and camera die on the way."""
 
 import math
 from pathlib import Path
@@ -6,9 +6,9 @@ from typing import Any
 
 from mimc_vins.evaluation.calibration_errors import calibration_errors, typical_errors
 from mimc_vins.formats.rigs.loading import load_rig
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.run import RunJob, run
 from mimc_vins.jobs.simulate import write_simulation
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.simulation.scenario import Scenario
 
 SCENARIO = Scenario(
@@ -33,13 +33,13 @@ SHOWN = (
 
 
 def run_demo(
-    out: Path, force: bool, watcher: Watcher, scenario: Scenario = SCENARIO, view: bool = False
+    out: Path, force: bool, monitor: JobMonitor, scenario: Scenario = SCENARIO, view: bool = False
 ) -> tuple[dict[str, Any], list[str]]:
     """Returns the run's summary, and lines on how far the calibration improved."""
-    watcher.note(f"Rendering {scenario.duration_s:g} s of {scenario.imus} IMUs and {scenario.cameras} cameras.")
-    simulation = write_simulation(scenario, out / "recording", force, watcher)
-    watcher.note("Tracking it from a spoiled calibration. The base IMU and the base camera will die on the way.")
-    summary = run(RunJob(out / "recording", out, force=force, view=view), watcher)
+    monitor.note(f"Rendering {scenario.duration_s:g} s of {scenario.imus} IMUs and {scenario.cameras} cameras.")
+    simulation = write_simulation(scenario, out / "recording", force, monitor)
+    monitor.note("Tracking it from a perturbed calibration. The base IMU and the base camera will die on the way.")
+    summary = run(RunJob(out / "recording", out, force=force, view=view), monitor)
     before, after = (
         typical_errors(calibration_errors(rig, simulation.true_rig)) for rig in (simulation.spoiled_rig, load_rig(out))
     )

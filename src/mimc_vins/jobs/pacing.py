@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator, Mapping
 
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.measurements import ImuSamples, Measurement
 
 # A longer leap in a sensor's stamps is a step of its clock, or a pause that is not worth sitting through.
@@ -11,9 +11,9 @@ LONGEST_WAIT_NS = 2_000_000_000
 
 
 def paced(
-    measurements: Iterable[Measurement], offsets_s: Mapping[str, float], watcher: Watcher
+    measurements: Iterable[Measurement], offsets_s: Mapping[str, float], monitor: JobMonitor
 ) -> Iterator[Measurement]:
-    """A batch of IMU samples comes when its last one was taken. It ends early if the watcher is asked to stop."""
+    """A batch of IMU samples comes when its last one was taken. It ends early if the monitor is asked to stop."""
     leads_ns = {name: round(offset * 1e9) for name, offset in offsets_s.items()}
     newest_ns = to_wall_ns = None
     for measurement in measurements:
@@ -26,6 +26,6 @@ def paced(
         else:
             newest_ns = max(newest_ns, t_ns)
         time.sleep(max(0, newest_ns + to_wall_ns - time.monotonic_ns()) * 1e-9)
-        if watcher.stop_asked:
+        if monitor.stop_asked:
             return
         yield measurement

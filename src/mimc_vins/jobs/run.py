@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.results import ResultWriter
-from mimc_vins.jobs.audience import Audience
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.pacing import paced
+from mimc_vins.jobs.sinks import OutputSinks
 from mimc_vins.jobs.sources import Source, open_source
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.jobs.withholding import require_known, withheld
 from mimc_vins.measurements import ImuSamples, InertialState, Trajectory
 from mimc_vins.odometry.blas_threads import one_blas_thread
@@ -39,44 +39,44 @@ class RunJob:
     view: bool = False
 
 
-def run(job: RunJob, watcher: Watcher) -> dict[str, Any]:
+def run(job: RunJob, monitor: JobMonitor) -> dict[str, Any]:
     """Returns the summary. However the run ends, what it has found so far is written, whole."""
     began = time.perf_counter()
-    source, settings = _opened(job, watcher)
+    source, settings = _opened(job, monitor)
     truth = _needed_truth(source) if job.start == "truth" else None
     start = _true_start(source, truth) if truth else None
     for note in source.notes:
-        watcher.note(note)
+        monitor.note(note)
     record = Record(job.recording, source.span_ns, job.start)
     odometry = (LiveOdometry if job.realtime else Odometry)(source.rig, settings, start)
     with odometry, ResultWriter(job.out, job.force) as writer:
-        audience = Audience(odometry, writer, record, watcher, job.view)
+        sinks = OutputSinks(odometry, writer, record, monitor, job.view)
         try:
             with contextlib.nullcontext() if job.realtime else one_blas_thread:  # once, and not at each step
-                record.complete = _replay(job, source, odometry, audience, watcher)
+                record.complete = _replay(job, source, odometry, sinks, monitor)
         finally:
             odometry.close()
-            audience.close()
+            sinks.close()
             record.wall_s = time.perf_counter() - began
             record.warnings = source.recording.warnings + odometry.warnings
             record.shed = odometry.shed if isinstance(odometry, LiveOdometry) else None
             writer.write_rig(source.whole_rig.updated(odometry.rig))
-            truth = truth or _optional_truth(source, watcher)
+            truth = truth or _optional_truth(source, monitor)
             summary = summarise(record, odometry, truth, job.out)
             writer.write_summary(summary)
     if record.complete and (not record.poses or any(event.kind == "lost" for event in record.events)):
         from mimc_vins.jobs.check import likely_causes
 
-        watcher.note("Looking for the cause.")
-        summary["faults"] = likely_causes(source, job.settings, watcher)
+        monitor.note("Looking for the cause.")
+        summary["faults"] = likely_causes(source, job.settings, monitor)
         writer.write_summary(summary)
     from mimc_vins.report.run_page import run_page
 
-    writer.write_report(run_page(summary, audience.history, truth))
+    writer.write_report(run_page(summary, sinks.history, truth))
     return summary
 
 
-def _opened(job: RunJob, watcher: Watcher) -> tuple[Source, Settings]:
+def _opened(job: RunJob, monitor: JobMonitor) -> tuple[Source, Settings]:
     """What few runs need is imported only when they do, so that the first pose comes sooner."""
     if job.view:
         importlib.import_module("mimc_vins.report.viewer")  # Without Rerun, refuse before anything is overwritten.
@@ -86,23 +86,23 @@ def _opened(job: RunJob, watcher: Watcher) -> tuple[Source, Settings]:
         return source, job.settings
     from mimc_vins.jobs.calibrate import complete_rig
 
-    return complete_rig(source, job.settings, watcher)
+    return complete_rig(source, job.settings, monitor)
 
 
-def _replay(job: RunJob, source: Source, odometry: Odometry, audience: Audience, watcher: Watcher) -> bool:
-    """Feed the recording to the odometry. False if the watcher stopped it."""
+def _replay(job: RunJob, source: Source, odometry: Odometry, sinks: OutputSinks, monitor: JobMonitor) -> bool:
+    """Feed the recording to the odometry. False if the monitor stopped it."""
     first_ns, last_ns = source.span_ns
     measurements = source.recording.measurements(source.rig.names, source.offsets_s)
     measurements = withheld(measurements, job.failures, first_ns, source.offsets_s)
-    for measurement in paced(measurements, source.offsets_s, watcher) if job.realtime else measurements:
-        if watcher.stop_asked:
+    for measurement in paced(measurements, source.offsets_s, monitor) if job.realtime else measurements:
+        if monitor.stop_asked:
             break
-        audience.take(odometry.feed(audience.tapped(measurement)))
+        sinks.take(odometry.feed(sinks.tapped(measurement)))
         if not isinstance(measurement, ImuSamples):
-            watcher.progress(measurement.t_ns - first_ns, last_ns - first_ns)
-    if watcher.stop_asked:
+            monitor.progress(measurement.t_ns - first_ns, last_ns - first_ns)
+    if monitor.stop_asked:
         return False
-    audience.take(odometry.finish())
+    sinks.take(odometry.finish())
     return True
 
 
@@ -112,12 +112,12 @@ def _needed_truth(source: Source) -> Trajectory:
     raise InputError(f"{source.recording.path}: there is no ground truth to start from. Leave out --start truth.")
 
 
-def _optional_truth(source: Source, watcher: Watcher) -> Trajectory | None:
+def _optional_truth(source: Source, monitor: JobMonitor) -> Trajectory | None:
     """A run that does not start from the truth is not held up by a fault in it."""
     try:
         return source.recording.truth()
     except InputError as error:
-        watcher.note(f"The errors are not scored. {error}")
+        monitor.note(f"The errors are not scored. {error}")
         return None
 
 

@@ -14,7 +14,7 @@ from mimc_vins.settings import Settings
 
 
 def open_sensors(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], settings: Settings) -> Source:
-    """No camera is needed, and an IMU needs no calibration at all."""
+    """Open a recording and its rig. No camera is needed, and an IMU needs no calibration at all."""
     given = load_rig(*rig_files) if rig_files else None
     recording = open_recording(path, settings, given)
     for name in sensors:

@@ -11,7 +11,7 @@ from mimc_vins.formats.recordings.asl_writer import write_asl
 from mimc_vins.formats.rigs.kalibr import CAMERA_FILE, IMU_FILE, write_rig
 from mimc_vins.formats.settings_file import split_assignment
 from mimc_vins.formats.text.yaml_file import load_yaml
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.measurements import ImuSamples, Measurement
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.simulator import Simulation
@@ -32,22 +32,22 @@ def load_scenario(config: Path | None, flags: Mapping[str, Any], assignments: Se
     return scenario.changed(given | dict(map(split_assignment, assignments)))
 
 
-def write_simulation(scenario: Scenario, out: Path, force: bool, watcher: Watcher) -> Simulation:
-    """An ASL folder with truth. The spoiled rig is at its top, where `mimc run` finds it."""
+def write_simulation(scenario: Scenario, out: Path, force: bool, monitor: JobMonitor) -> Simulation:
+    """An ASL folder with truth. The perturbed rig is at its top, where `mimc run` finds it."""
     simulation = Simulation(scenario)
     _clear(out, force)
     write_rig(simulation.true_rig, out / TRUE_RIG_FOLDER)
     write_rig(simulation.spoiled_rig, out)
 
-    def watched() -> Iterator[Measurement]:
+    def monitored() -> Iterator[Measurement]:
         for measurement in simulation.measurements():
-            if watcher.stop_asked:
+            if monitor.stop_asked:
                 raise KeyboardInterrupt
             yield measurement
             if not isinstance(measurement, ImuSamples):
-                watcher.progress((measurement.t_ns - simulation.start_ns) * 1e-9, simulation.duration_s)
+                monitor.progress((measurement.t_ns - simulation.start_ns) * 1e-9, simulation.duration_s)
 
-    write_asl(out, watched(), simulation.truth())
+    write_asl(out, monitored(), simulation.truth())
     return simulation
 
 

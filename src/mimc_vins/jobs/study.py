@@ -4,7 +4,7 @@ import contextlib
 from pathlib import Path
 
 from mimc_vins.formats.files import replace_text
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.report.study_files import study_files
 from mimc_vins.studies.journal import Journal, key_of
 from mimc_vins.studies.plan import load_study
@@ -14,7 +14,7 @@ from mimc_vins.studies.workers import run_locally, run_on_cluster
 def run_study(
     file: Path,
     out: Path,
-    watcher: Watcher,
+    monitor: JobMonitor,
     runs: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -28,16 +28,16 @@ def run_study(
     left = {keys[cell]: study.trials[cell] for cell in cells if keys[cell] not in journal.results}
     total = len(set(keys.values()))
     if len(left) < total:
-        watcher.note(f"Resuming: {total - len(left)} of {total} runs are done.")
+        monitor.note(f"Resuming: {total - len(left)} of {total} runs are done.")
     try:
         if left:
-            watcher.progress(total - len(left), total)
+            monitor.progress(total - len(left), total)
             work = run_on_cluster(left, scheduler) if scheduler else run_locally(left, jobs)
             with contextlib.closing(work):
                 for done, (key, result) in enumerate(work, total - len(left) + 1):
                     journal.add(key, result)
-                    watcher.progress(done, total)
-                    if watcher.stop_asked:
+                    monitor.progress(done, total)
+                    if monitor.stop_asked:
                         break
     finally:
         results = {cell: journal.results[key] for cell, key in keys.items() if key in journal.results}

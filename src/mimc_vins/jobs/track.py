@@ -12,8 +12,8 @@ from mimc_vins.formats.masks import with_masks
 from mimc_vins.formats.recordings.asl_writer import TRACKS_FILE, write_tracks
 from mimc_vins.formats.recordings.opening import Recording, open_recording
 from mimc_vins.formats.rigs.loading import load_rig
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.sources import require_named_sensors
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.live.edge_tracker import EdgeTracker
 from mimc_vins.rig import Rig
@@ -45,7 +45,7 @@ class TrackJob(NamedTuple):
 
 
 def open_camera(path: Path | None, rig_files: Sequence[Path], camera: str | None, settings: Settings) -> TrackJob:
-    """No IMU is needed."""
+    """Open one camera of a recording or a rig for tracking. No IMU is needed."""
     given = load_rig(*rig_files) if rig_files else None
     recording = open_recording(path, settings, given) if path else None
     rig = recording.rig() if recording and not (given and given.cameras) else given or Rig((), ())
@@ -59,7 +59,7 @@ def open_camera(path: Path | None, rig_files: Sequence[Path], camera: str | None
     return TrackJob(rig.updated(with_masks(rig.select([camera]), settings)), camera, settings, recording)
 
 
-def track_to_file(job: TrackJob, out: Path, force: bool, watcher: Watcher) -> tuple[int, Counter[str]]:
+def track_to_file(job: TrackJob, out: Path, force: bool, monitor: JobMonitor) -> tuple[int, Counter[str]]:
     """Returns how many images were tracked, and what was left out. If it is stopped, it writes nothing."""
     assert job.recording is not None
     prepare_folder(out, (TRACKS_FILE,), force)
@@ -68,11 +68,11 @@ def track_to_file(job: TrackJob, out: Path, force: bool, watcher: Watcher) -> tu
 
     def all_tracks() -> Iterator[Tracks]:
         for measurement in job.measurements():
-            if watcher.stop_asked:
+            if monitor.stop_asked:
                 raise KeyboardInterrupt
             yield from tracker.feed(measurement)
             if isinstance(measurement, Image):
-                watcher.progress(measurement.t_ns - first_ns, last_ns - first_ns)
+                monitor.progress(measurement.t_ns - first_ns, last_ns - first_ns)
         yield from tracker.finish()
 
     with contextlib.closing(tracker):

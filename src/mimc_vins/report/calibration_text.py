@@ -6,7 +6,7 @@ import numpy as np
 
 from mimc_vins.calibration.algebra import log
 from mimc_vins.calibration.calibrator import Calibration
-from mimc_vins.calibration.mounting import pose_of
+from mimc_vins.calibration.extrinsics import pose_of
 from mimc_vins.diagnosis.findings import Findings
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu
@@ -20,7 +20,7 @@ def calibration_lines(result: Calibration) -> list[str]:
     lines = [f"Each sensor in the body's frame, found against {reference.name}{passes}. +- is one standard deviation."]
     for sensor in others:
         lines += _sensor_lines(sensor, result.sigmas[sensor.name]) if sensor.mounted else [f"{sensor.name}: not found"]
-    return lines + result.unrevealed
+    return lines + result.unobservable
 
 
 def check_lines(findings: Findings) -> list[str]:

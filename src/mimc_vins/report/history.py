@@ -1,4 +1,4 @@
-"""What the report shows of a run's course. However long the run, it holds a bounded, even sample."""
+"""The time series that the report plots. However long the run, it keeps a bounded, evenly spaced sample."""
 
 from collections import Counter
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -35,9 +35,9 @@ class Sample(NamedTuple):
     rig: Rig
     sigmas: dict[str, dict[str, Any]]
     seen: dict[str, float]
-    """Each camera's mean features a frame, since the last sample."""
+    """For each camera, the mean number of features in a frame since the last sample."""
     used: dict[str, float]
-    """Its mean tracks a step that updated the state."""
+    """For each camera, the mean number of tracks that updated the state in a step."""
 
 
 class History:

@@ -14,7 +14,7 @@ TITLES = [
 UNITS = np.repeat([np.degrees(1.0), 1.0], 3)
 
 
-class Course(NamedTuple):
+class SampledPath(NamedTuple):
     """The sampled poses, and those of them that have a truth."""
 
     t_s: Array
@@ -23,12 +23,12 @@ class Course(NamedTuple):
     pairs: Pairs | None
 
 
-def path_figures(course: Course) -> tuple[Figure, Figure]:
+def path_figures(sampled: SampledPath) -> tuple[Figure, Figure]:
     """In 3D and from above. With a truth, the estimate is laid over it as for the ATE."""
-    paths = [("estimate", course.p, colour(0))]
-    if course.pairs:
-        over_truth = best_alignment(course.pairs).apply(course.p)
-        paths = [("truth", course.pairs.p_true, "#999999"), ("estimate", over_truth, colour(0))]
+    paths = [("estimate", sampled.p, colour(0))]
+    if sampled.pairs:
+        over_truth = best_alignment(sampled.pairs).apply(sampled.p)
+        paths = [("truth", sampled.pairs.p_true, "#999999"), ("estimate", over_truth, colour(0))]
     flat = [line(p[:, 0], p[:, 1], name, shade, 7) for name, p, shade in paths]
     solid = [
         trace | {"type": "scatter3d", "z": numbers(p[:, 2], 7), "line": {"color": shade, "width": 4}}
@@ -49,11 +49,11 @@ def path_figures(course: Course) -> tuple[Figure, Figure]:
     ), Figure([*flat, start], above)
 
 
-def error_figure(course: Course, same_world: bool) -> Figure:
+def error_figure(sampled: SampledPath, same_world: bool) -> Figure:
     """Three standard deviations, and the errors if there is a truth: in the estimate's own world, where they hold."""
-    bounds = 3.0 * UNITS * np.sqrt(np.diagonal(course.covariances, axis1=1, axis2=2))
-    parts = [(title, band(course.t_s, 0.0, bound, colour(0))) for title, bound in zip(TITLES, bounds.T, strict=True)]
-    if pairs := course.pairs:
+    bounds = 3.0 * UNITS * np.sqrt(np.diagonal(sampled.covariances, axis1=1, axis2=2))
+    parts = [(title, band(sampled.t_s, 0.0, bound, colour(0))) for title, bound in zip(TITLES, bounds.T, strict=True)]
+    if pairs := sampled.pairs:
         for (_, traces), error in zip(parts, (UNITS * own_errors(pairs, same_world)).T, strict=True):
-            traces.append(line(course.t_s[pairs.indices], error, "error", colour(0), 3))
+            traces.append(line(sampled.t_s[pairs.indices], error, "error", colour(0), 3))
     return panels(parts, 3)

@@ -13,7 +13,7 @@ from mimc_vins.measurements import Trajectory
 from mimc_vins.report import page
 from mimc_vins.report.figures import Figure, axis, colour
 from mimc_vins.report.history import History
-from mimc_vins.report.path_figures import Course, error_figure, path_figures
+from mimc_vins.report.path_figures import SampledPath, error_figure, path_figures
 from mimc_vins.report.sensor_figures import WHOLE, calibration_figures, feature_figure, timeline
 from mimc_vins.report.text import evaluation_lines, run_lines
 
@@ -41,15 +41,15 @@ def _path(summary: dict[str, Any], history: History, truth: Trajectory | None) -
         with contextlib.suppress(InputError):  # The summary's warnings say why.
             pairs = pair(Trajectory.of(poses), truth)
     p, covariances = np.array([one.p_world_imu for one in poses]), np.array([one.covariance for one in poses])
-    course = Course(_seconds(history.poses.t_ns, summary), p, covariances, pairs)
+    sampled = SampledPath(_seconds(history.poses.t_ns, summary), p, covariances, pairs)
     yield page.heading("Path")
-    yield page.side_by_side(*map(page.plot, path_figures(course)))
+    yield page.side_by_side(*map(page.plot, path_figures(sampled)))
     yield page.heading("Errors and their bounds" if pairs else "Uncertainty")
     yield page.paragraph(
         "The bands are three standard deviations. Rotations are about imu0's axes, and positions along the world's. "
-        + ("An honest estimate stays inside them." if pairs else "There is no ground truth to hold against them.")
+        + ("A consistent estimate stays inside them." if pairs else "There is no ground truth to hold against them.")
     )
-    yield page.plot(error_figure(course, summary["start"] == "truth"))
+    yield page.plot(error_figure(sampled, summary["start"] == "truth"))
     if "errors" in summary:
         yield page.paragraph(". ".join(evaluation_lines(summary["errors"])) + ".")
 
@@ -70,7 +70,7 @@ def _sensors(history: History, t_s: Array) -> Iterator[str]:
     yield page.heading("Calibration")
     yield page.paragraph(
         "Each value's change from the rig file, in a band of three standard deviations. A band that stays wide shows "
-        "a value that the motion did not reveal. x, y and z are blue, orange and green."
+        "a value that the motion left unobservable. x, y and z are blue, orange and green."
     )
     for name, figure in calibration_figures(history, t_s).items():
         yield page.heading(name, 3) + page.plot(figure)

@@ -46,7 +46,7 @@ def evaluation_lines(errors: dict[str, Any]) -> list[str]:
         lines.append(f"Scale to the truth: {errors['scale']:.4f}")
     lines += [f"RPE {length:>2} m: {_error(error)}" for length, error in errors["rpe"].items()]
     if nees := errors["nees"]:
-        lines.append(f"NEES: {nees['orientation']:.2f} orientation, {nees['position']:.2f} position (3 is honest)")
+        lines.append(f"NEES: {nees['orientation']:.2f} orientation, {nees['position']:.2f} position (3 is consistent)")
     return lines
 
 

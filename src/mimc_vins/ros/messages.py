@@ -30,6 +30,7 @@ def odometry_message(state: LiveState, frame: str, child_frame: str) -> Any:
     """ROS puts position before orientation, and takes the orientation's error about the fixed frame's axes."""
     message, R = stamped(Odometry(child_frame_id=child_frame), state.t_ns, frame), state.R_world_imu
     _place(message.pose.pose.position, message.pose.pose.orientation, state)
+    # (position error, orientation error in the world) = J (orientation error in the body, position error).
     J = np.zeros((6, 6))
     J[:3, 3:], J[3:, :3] = np.eye(3), R
     message.pose.covariance = (J @ state.covariance @ J.T).ravel()

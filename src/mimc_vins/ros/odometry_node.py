@@ -12,8 +12,8 @@ from mimc_vins.errors import InputError, suggest
 from mimc_vins.formats.files import prepare_folder
 from mimc_vins.formats.masks import with_masks
 from mimc_vins.formats.rigs import kalibr
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.sources import require_named_sensors
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Event, ImuSamples, Measurement
 from mimc_vins.odometry.live.odometry import LiveOdometry
 from mimc_vins.rig import Rig
@@ -37,8 +37,8 @@ class NodeJob:
     ros_args: Sequence[str]
 
 
-def serve(job: NodeJob, watcher: Watcher) -> bool:
-    """Run until the watcher is asked to stop. Returns whether there was a refined calibration to save."""
+def serve(job: NodeJob, monitor: JobMonitor) -> bool:
+    """Run until the monitor is asked to stop. Returns whether there was a refined calibration to save."""
     require_named_sensors(job.settings, job.rig)
     rig = with_masks(job.rig.select(job.sensors or job.rig.names), job.settings)
     cameras = [camera.name for camera in rig.cameras]
@@ -47,9 +47,9 @@ def serve(job: NodeJob, watcher: Watcher) -> bool:
             raise InputError(f"--tracks names {name!r}, which is no camera in use. {suggest(name, cameras)}")
     prepare_folder(job.out, (kalibr.CAMERA_FILE, kalibr.IMU_FILE), job.force)
     with open_node("mimc", job.ros_args) as node:
-        odometry = OdometryNode(node, rig, job, watcher)
+        odometry = OdometryNode(node, rig, job, monitor)
         try:
-            spin(node, watcher)
+            spin(node, monitor)
         finally:
             if learnt := odometry.close():
                 kalibr.write_rig(job.rig.updated(learnt), job.out)
@@ -57,10 +57,10 @@ def serve(job: NodeJob, watcher: Watcher) -> bool:
 
 
 class OdometryNode:
-    def __init__(self, node: Any, rig: Rig, job: NodeJob, watcher: Watcher) -> None:
-        self._node, self._rig, self._settings, self._watcher = node, rig, job.settings, watcher
+    def __init__(self, node: Any, rig: Rig, job: NodeJob, monitor: JobMonitor) -> None:
+        self._node, self._rig, self._settings, self._monitor = node, rig, job.settings, monitor
         self._odometry = LiveOdometry(rig, job.settings)
-        self._outputs = Outputs(node, job.frames, watcher)
+        self._outputs = Outputs(node, job.frames, monitor)
         self._sensors = Sensors(node, rig, job.settings, job.tracked, self._take)
         self._health = Health(self._odometry, self._sensors)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -69,7 +69,7 @@ class OdometryNode:
         self._told: set[str] = set()
         node.create_timer(1.0, self._report)
         node.create_service(Trigger, "~/reset", self._reset)
-        watcher.note(f"Listening to {', '.join(f'{name} on {self._sensors.topic(name)}' for name in rig.names)}.")
+        monitor.note(f"Listening to {', '.join(f'{name} on {self._sensors.topic(name)}' for name in rig.names)}.")
 
     def close(self) -> Rig | None:
         """The latest calibration that was learnt while tracking."""
@@ -86,7 +86,7 @@ class OdometryNode:
         for output in outputs:
             if isinstance(output, Event):
                 self._health.note(output)
-                self._watcher.event(output, (output.t_ns - (self._first_ns or output.t_ns)) * 1e-9)
+                self._monitor.event(output, (output.t_ns - (self._first_ns or output.t_ns)) * 1e-9)
             else:
                 self._outputs.extend_path(output)
         if any(isinstance(output, Event) for output in outputs):
@@ -99,7 +99,7 @@ class OdometryNode:
         for name, complaint in self._sensors.complaints.copy().items():
             if name not in self._told:
                 self._told.add(name)
-                self._watcher.note(f"Warning: {complaint}")
+                self._monitor.note(f"Warning: {complaint}")
 
     def _reset(self, _: Any, response: Any) -> Any:
         """Back to the rig file too, since what was learnt may be why a reset is wanted."""
@@ -108,5 +108,5 @@ class OdometryNode:
         self._health = Health(self._odometry, self._sensors)
         self._outputs.clear_path()
         response.success, response.message = True, "Starting again from the rig file, at a new origin."
-        self._watcher.note(response.message)
+        self._monitor.note(response.message)
         return response

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from nav_msgs.msg import Odometry, Path
 
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.measurements import Estimate, LiveState
 from mimc_vins.ros.messages import odometry_message, pose_message, stamped, transform_message
 
@@ -19,11 +19,11 @@ class Frames(NamedTuple):
 
 
 class Outputs:
-    def __init__(self, node: Any, frames: Frames, watcher: Watcher) -> None:
+    def __init__(self, node: Any, frames: Frames, monitor: JobMonitor) -> None:
         self._frames = frames
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
         self._path = node.create_publisher(Path, "~/path", 1)
-        self._tf = _tf_publisher(node, watcher) if frames.broadcast else None
+        self._tf = _tf_publisher(node, monitor) if frames.broadcast else None
         self._last: LiveState | None = None
         self._poses: list[Any] = []
         self._path_step_ns, self._path_ns = FIRST_PATH_STEP_NS, 0
@@ -53,10 +53,10 @@ class Outputs:
             self._path.publish(stamped(Path(poses=self._poses), self._path_ns, self._frames.fixed))
 
 
-def _tf_publisher(node: Any, watcher: Watcher) -> Any:
+def _tf_publisher(node: Any, monitor: JobMonitor) -> Any:
     try:
         from tf2_msgs.msg import TFMessage
     except ImportError:
-        watcher.note("This ROS 2 has no tf2_msgs, so nothing is published on /tf.")
+        monitor.note("This ROS 2 has no tf2_msgs, so nothing is published on /tf.")
         return None
     return node.create_publisher(TFMessage, "/tf", 100)

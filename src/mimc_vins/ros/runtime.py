@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mimc_vins.errors import InputError
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 
 PACKAGES = ("rclpy", "sensor_msgs.msg", "nav_msgs.msg", "diagnostic_msgs.msg", "std_srvs.srv")
 
@@ -40,14 +40,14 @@ def open_node(name: str, ros_args: Sequence[str]) -> Iterator[Any]:
         rclpy.shutdown()
 
 
-def spin(node: Any, watcher: Watcher) -> None:
-    """Until the watcher is asked to stop."""
+def spin(node: Any, monitor: JobMonitor) -> None:
+    """Until the monitor is asked to stop."""
     from rclpy.executors import SingleThreadedExecutor
 
     executor = SingleThreadedExecutor()
     executor.add_node(node)
     try:
-        while not watcher.stop_asked:
+        while not monitor.stop_asked:
             executor.spin_once(timeout_sec=0.1)
     finally:
         executor.shutdown()

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 
 from sensor_msgs.msg import PointCloud2
 
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.pacing import paced
 from mimc_vins.jobs.track import TrackJob
-from mimc_vins.jobs.watcher import Watcher
 from mimc_vins.measurements import Measurement, Tracks
 from mimc_vins.odometry.live.edge_tracker import EdgeTracker
 from mimc_vins.odometry.live.warm_up import warm_up_tracker
@@ -18,7 +18,7 @@ from mimc_vins.ros.runtime import open_node, spin
 from mimc_vins.ros.sensors import CAMERA_DEPTH, Sensors, sensor_qos, tracks_topic
 
 
-def publish_tracks(job: TrackJob, ros_args: Sequence[str], watcher: Watcher) -> Counter[str]:
+def publish_tracks(job: TrackJob, ros_args: Sequence[str], monitor: JobMonitor) -> Counter[str]:
     """From the rig's topics, or from a recording at its true pace. Returns what was left out."""
     rig, camera, settings, recording = job
     warm_up_tracker(rig, camera)
@@ -35,21 +35,21 @@ def publish_tracks(job: TrackJob, ros_args: Sequence[str], watcher: Watcher) -> 
             assert not isinstance(measurement, Tracks)
             publish(tracker.feed(measurement))
 
-        watcher.note(f"Publishing {camera}'s tracks on {publisher.topic_name}.")
+        monitor.note(f"Publishing {camera}'s tracks on {publisher.topic_name}.")
         if recording:
-            for measurement in paced(job.measurements(), job.offsets_s, watcher):
+            for measurement in paced(job.measurements(), job.offsets_s, monitor):
                 take(measurement)
             publish(tracker.finish())
         else:
             sensors = Sensors(node, rig.select(job.offsets_s), settings, (), take)
             node.create_timer(0.005, lambda: publish(tracker.ready()))
-            node.create_timer(5.0, lambda: _complain(sensors, camera, watcher))
-            spin(node, watcher)
+            node.create_timer(5.0, lambda: _complain(sensors, camera, monitor))
+            spin(node, monitor)
     return tracker.warnings
 
 
-def _complain(sensors: Sensors, camera: str, watcher: Watcher) -> None:
+def _complain(sensors: Sensors, camera: str, monitor: JobMonitor) -> None:
     if camera not in sensors.heard_at:
-        watcher.note(f"Waiting for images on {sensors.topic(camera)}.")
+        monitor.note(f"Waiting for images on {sensors.topic(camera)}.")
     elif complaint := sensors.complaints.get(camera):
-        watcher.note(f"Warning: {complaint}")
+        monitor.note(f"Warning: {complaint}")

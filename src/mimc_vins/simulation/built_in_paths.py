@@ -7,8 +7,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.geometry.small import Array
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.spline import GRAVITY, Spline
-from mimc_vins.simulation.streams import stream
 
 _SPACING_S = 0.05
 # The platform's frame has x forward, y left and z up.
@@ -73,7 +73,7 @@ def _stop_and_go(t_s: Array, rng: np.random.Generator) -> Poses:
 
 
 def _wander(t_s: Array, rng: np.random.Generator, rms: float, low_hz: float, high_hz: float) -> Array:
-    """A smooth signal. It has a tone in each part of the band, so that every seed is about as lively."""
+    """A smooth signal. It has a tone in each part of the band, so that every seed is about as well excited."""
     tones = 4
     hz = low_hz * (high_hz / low_hz) ** ((np.arange(tones) + rng.random(tones)) / tones)
     return rms * np.sqrt(2 / tones) * np.sin(2 * np.pi * (np.outer(t_s, hz) + rng.random(tones))).sum(axis=1)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.rig import Camera, Imu
 from mimc_vins.simulation.faults import Fault, of_kind
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
-from mimc_vins.simulation.streams import stream
 
 
 class Ticks(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from mimc_vins.errors import InputError
 from mimc_vins.geometry.small import Array
-from mimc_vins.simulation.streams import stream
+from mimc_vins.simulation.random_streams import stream
 
 IMU_KINDS = ("silent", "freeze", "saturate", "nan", "bias", "gyro_bias", "accel_bias", "clock", "knock")
 CAMERA_KINDS = ("silent", "freeze", "black", "covered", "knock", "mover")
@@ -34,7 +34,7 @@ SIZES = {
     "accel_bias": Sizes((0.3, 2.0), (0, 1e6), "the jump in m/s^2"),
     # A larger shift could take a stamp out of 64 bits.
     "clock": Sizes((0.02, 0.3), (-4e9, 4e9), "the shift in seconds"),
-    "knock": Sizes((2.0, 10.0), (0, 180), "the turn in degrees"),
+    "knock": Sizes((2.0, 10.0), (0, 180), "the rotation in degrees"),
     "covered": Sizes((0, 5), (0, 5000), "the whole number of features that stay put"),
     "mover": Sizes((0.3, 1.5), (0, 100), "the speed in m/s"),
 }

@@ -27,9 +27,9 @@ from mimc_vins.geometry.small import (
 from mimc_vins.jit import helper, kernel
 from mimc_vins.rig import Camera
 from mimc_vins.simulation.clocks import Ticks
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline, pose_at
-from mimc_vins.simulation.streams import stream
 
 EMPTY = -1
 _BORDER_PX = 4
@@ -39,7 +39,7 @@ _NEAREST, _FARTHEST = 0.05, 2.0  # times the least and the greatest depth of a n
 _LONGEST_BRIDGED_S = 0.5
 _PLACING_TRIES = 30
 
-Mounts = Sequence[tuple[slice, Camera]]
+CalibrationSpans = Sequence[tuple[slice, Camera]]
 
 
 class Observations(NamedTuple):
@@ -61,10 +61,10 @@ class _View(NamedTuple):
 
 
 def observations(
-    camera: Camera, spline: Spline, frames: Ticks, scenario: Scenario, mounts: Mounts = ()
+    camera: Camera, spline: Spline, frames: Ticks, scenario: Scenario, calibration_spans: CalibrationSpans = ()
 ) -> Observations:
     """The frames that arrive, with noise and outliers. Losing a frame does not change the pixels of the others."""
-    ids, uv = exact_observations(camera, spline, frames.t_body_s, scenario, mounts)
+    ids, uv = exact_observations(camera, spline, frames.t_body_s, scenario, calibration_spans)
     uv += scenario.pixel_noise * stream(scenario.seed, camera.name, "noise").standard_normal(uv.shape)
     if scenario.outliers:
         _displace(uv, camera, scenario)
@@ -73,19 +73,19 @@ def observations(
 
 
 def exact_observations(
-    camera: Camera, spline: Spline, t_body_s: Array, scenario: Scenario, mounts: Mounts = ()
+    camera: Camera, spline: Spline, t_body_s: Array, scenario: Scenario, calibration_spans: CalibrationSpans = ()
 ) -> Observations:
     """Follow each point while it is visible, and put a new one in view when it is lost.
 
-    `mounts` cuts the frames into parts, each with the camera as it is mounted then.
+    `calibration_spans` cuts the frames into parts, each with the camera as it is calibrated then.
     """
     shape = (len(t_body_s), scenario.features)
     seen = Observations(np.full(shape, EMPTY, np.int64), np.zeros((*shape, 2)))
     points, scratch = np.zeros((scenario.features, 3)), np.zeros((2, LENS_SIZE))
     rng = stream(scenario.seed, camera.name, "map")
     lens, usable = camera.lens.values, _usable(camera)
-    for part, mounted in mounts or [(slice(0, len(t_body_s)), camera)]:
-        view, t_s = _view(mounted, scenario), t_body_s[: part.stop]
+    for part, calibrated in calibration_spans or [(slice(0, len(t_body_s)), camera)]:
+        view, t_s = _view(calibrated, scenario), t_body_s[: part.stop]
         start = (part.start, int(seen.ids.max(initial=EMPTY)) + 1)
         _follow(spline.knots, spline.spacing_s, view, lens, usable, t_s, *start, rng, points, scratch, *seen)
     return seen

@@ -8,9 +8,9 @@ import numpy as np
 
 from mimc_vins.geometry.small import Pixels
 from mimc_vins.rig import Camera, Rig
+from mimc_vins.simulation.calibration_faults import calibration_spans
 from mimc_vins.simulation.clocks import Ticks
 from mimc_vins.simulation.faults import VIEW_KINDS, Fault, of_kind
-from mimc_vins.simulation.mounts import mounts
 from mimc_vins.simulation.movers import other_scene, path_past
 from mimc_vins.simulation.renderer import Renderer
 from mimc_vins.simulation.scenario import Scenario
@@ -33,8 +33,8 @@ def sent_images(
 
     def renderers(scene: World, path: Spline) -> list[Renderer]:
         each: list[Renderer] = []
-        for part, mounted in mounts(camera, faults, t_s, scenario.seed):
-            each += [Renderer(mounted, scene, path, t_s, scenario)] * (part.stop - part.start)
+        for part, calibrated in calibration_spans(camera, faults, t_s, scenario.seed):
+            each += [Renderer(calibrated, scene, path, t_s, scenario)] * (part.stop - part.start)
         return each
 
     static = renderers(world, spline)
@@ -51,8 +51,8 @@ def sent_images(
             moving = renderers(world_around(path, end_s, Rig((), (camera,)), other_scene(fault, scenario)), path)
             shots[span] = [partial(moving[k].render, k) for k in arrived[span]]
         else:
-            veil = _black if fault.kind == "black" else _covered
-            shots[span] = [partial(static[k].render, k, veil) for k in arrived[span]]
+            occlusion = _black if fault.kind == "black" else _covered
+            shots[span] = [partial(static[k].render, k, occlusion) for k in arrived[span]]
     return shots
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.rig import Imu
 from mimc_vins.simulation import inertial
+from mimc_vins.simulation.calibration_faults import calibration_spans
 from mimc_vins.simulation.clocks import Ticks
 from mimc_vins.simulation.faults import Fault, direction, of_kind
-from mimc_vins.simulation.mounts import mounts
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline
 
@@ -20,8 +20,8 @@ _JUMPS = {"bias": (1.0, 10.0), "gyro_bias": (1.0, 0.0), "accel_bias": (0.0, 1.0)
 def sent_readings(imu: Imu, spline: Spline, samples: Ticks, faults: Sequence[Fault], scenario: Scenario) -> Array:
     """The values (n, 6) of the samples that arrive."""
     motion, values = spline.motion(samples.t_body_s), np.empty((len(samples.t_ns), 6))
-    for part, mounted in mounts(imu, faults, samples.t_body_s, scenario.seed):
-        values[part] = inertial.readings(mounted, motion, scenario)[part]
+    for part, calibrated in calibration_spans(imu, faults, samples.t_body_s, scenario.seed):
+        values[part] = inertial.readings(calibrated, motion, scenario)[part]
     values, t_s = values[samples.arrives], samples.t_body_s[samples.arrives]
     for fault in faults:
         span = fault.span(t_s)

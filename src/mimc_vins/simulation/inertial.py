@@ -7,9 +7,9 @@ import numpy as np
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Imu
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import GRAVITY, Motion
-from mimc_vins.simulation.streams import stream
 
 
 def readings(imu: Imu, motion: Motion, scenario: Scenario) -> Array:

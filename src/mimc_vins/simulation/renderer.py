@@ -8,10 +8,10 @@ import numpy as np
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Pixels
 from mimc_vins.rig import Camera
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.raycasting import BLOCK, HIT_SIZE, lens_rays, shade
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline
-from mimc_vins.simulation.streams import stream
 from mimc_vins.simulation.world import World
 
 _BLUR_PX = 0.55
@@ -32,11 +32,11 @@ class Renderer:
         self._noise = noise * np.float32(scenario.image_noise)
         self._noise_starts = stream(scenario.seed, camera.name, "noise starts").integers(2 * size, size=len(t_body_s))
 
-    def render(self, frame: int, veil: Callable[[Pixels], Pixels] | None = None) -> Pixels:
-        """The 8-bit grey image of a frame. A veil changes the light before it reaches the sensor."""
+    def render(self, frame: int, occlusion: Callable[[Pixels], Pixels] | None = None) -> Pixels:
+        """The 8-bit grey image of a frame. An occlusion changes the light before it reaches the sensor."""
         light = cv2.GaussianBlur(self._light(self._t_body_s[frame]), (3, 3), _BLUR_PX)
-        if veil is not None:
-            light = veil(light)
+        if occlusion is not None:
+            light = occlusion(light)
         noise = self._noise[self._noise_starts[frame] :][: light.size].reshape(light.shape)
         return cv2.addWeighted(light, float(self._gains[frame]), noise, 1.0, 0.0, dtype=cv2.CV_8U)
 

@@ -12,8 +12,8 @@ from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, Rig
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
-from mimc_vins.simulation.streams import stream
 
 _IMU_RATES_HZ = (400.0,)
 _CAMERA_RATES_HZ = (10.0, 11.0, 13.0, 23.0, 18.0, 22.0)
@@ -75,8 +75,8 @@ def _built_in_camera(index: int, model: str, width: int, height: int) -> Camera:
     name = f"cam{index}"
     rng = stream(_RIG_SEED, name, "mount")
     view = _VIEWS[index] if index < len(_VIEWS) else rng.uniform((-180, -60), (180, 60))
-    turn = Rotation.from_euler("YX", view, degrees=True) * Rotation.from_rotvec(rng.normal(0, 0.015, 3))
-    T_body_cam = transform(_R_BODY_FORWARD @ turn.as_matrix(), _offset(rng, 0.05, 0.15))
+    rotation = Rotation.from_euler("YX", view, degrees=True) * Rotation.from_rotvec(rng.normal(0, 0.015, 3))
+    T_body_cam = transform(_R_BODY_FORWARD @ rotation.as_matrix(), _offset(rng, 0.05, 0.15))
     return Camera(name, _lens(rng, model, width, height), width, height, invert(T_body_cam), _time_offset_s(rng))
 
 

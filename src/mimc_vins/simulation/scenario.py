@@ -38,7 +38,7 @@ class Scenario(Group):
     duration_s: float | None = Field(default=None, ge=0.5, le=86_400)
     """The most seconds to simulate. Unset, it is the whole file, or 60 s of a built-in path."""
     seed: int = Field(default=0, ge=0)
-    """Seed of the noise, the features, the spoiling, the world and the built-in paths."""
+    """Seed of the noise, the features, the perturbation, the world and the built-in paths."""
 
     rig: Annotated[tuple[Path, ...], Listed] = ()
     """Calibration files of the true rig. Without any, the rig is the built-in one."""
@@ -94,9 +94,9 @@ class Scenario(Group):
     """About how many faults to add at random. One IMU and one camera stay sound."""
 
     spoil: bool = True
-    """Spoil the calibration that comes with the recording by the sigmas below."""
+    """Perturb the calibration that comes with the recording by the sigmas below."""
     zero_readouts: bool = False
-    """Give every readout time as zero in that calibration, whether or not the rest is spoiled."""
+    """Give every readout time as zero in that calibration, whether or not the rest is perturbed."""
     rotation_sigma: float = Field(default=0.017, ge=0, le=math.pi)
     """Error of a sensor's rotation about each axis, in radians."""
     position_sigma: Sigma = 0.01

@@ -9,8 +9,8 @@ import numpy as np
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.rig import Rig
 from mimc_vins.simulation.faults import CAMERA_KINDS, IMU_KINDS, SIZES, Fault
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
-from mimc_vins.simulation.streams import stream
 
 _FIRST_S = 8.0
 _APART_S = 5.0
@@ -70,7 +70,7 @@ def _check_overlaps(faults: Sequence[Fault]) -> None:
 
 def _random_faults(scenario: Scenario, rig: Rig, duration_s: float, given: Sequence[Fault]) -> list[Fault]:
     rng = stream(scenario.seed, "faults", "schedule")
-    victims = _victims(rig, given, rng)
+    candidates = _fault_candidates(rig, given, rng)
     onsets = [
         from_s
         for from_s in _onsets(scenario.random_faults, duration_s, rng)
@@ -79,7 +79,7 @@ def _random_faults(scenario: Scenario, rig: Rig, duration_s: float, given: Seque
     faults: list[Fault] = []
     for from_s in onsets:
         busy = {fault.sensor for fault in (*given, *faults) if fault.to_s > from_s}
-        if free := [name for name in victims if name not in busy]:
+        if free := [name for name in candidates if name not in busy]:
             sensor = free[rng.integers(len(free))]
             # A lasting fault on the last free sensor could leave none for the rest of the schedule.
             may_last = len(free) > 1 or from_s == onsets[-1]
@@ -87,20 +87,20 @@ def _random_faults(scenario: Scenario, rig: Rig, duration_s: float, given: Seque
     return faults
 
 
-def _victims(rig: Rig, given: Sequence[Fault], rng: np.random.Generator) -> list[str]:
-    """The sensors, less one IMU and one camera that have no given fault either."""
-    victims, touched = rig.names, {fault.sensor for fault in given}
+def _fault_candidates(rig: Rig, given: Sequence[Fault], rng: np.random.Generator) -> list[str]:
+    """The sensors that may get a random fault: all but one IMU and one camera, which have no given fault either."""
+    candidates, touched = rig.names, {fault.sensor for fault in given}
     for sensors in (rig.imus, rig.cameras):
         if sound := [sensor.name for sensor in sensors if sensor.name not in touched]:
-            victims.remove(sound[rng.integers(len(sound))])
+            candidates.remove(sound[rng.integers(len(sound))])
         elif sensors:
             raise InputError(
                 "random_faults leaves one IMU and one camera sound, but faults or dropouts name "
                 f"{', '.join(sensor.name for sensor in sensors)}. Add a sensor, or spare one."
             )
-    if not victims:
+    if not candidates:
         raise InputError("random_faults leaves one IMU and one camera sound, and there is no other. Add a sensor.")
-    return victims
+    return candidates
 
 
 def _onsets(wanted: int, duration_s: float, rng: np.random.Generator) -> list[float]:
@@ -111,8 +111,8 @@ def _onsets(wanted: int, duration_s: float, rng: np.random.Generator) -> list[fl
     # The spare millisecond keeps onsets far enough apart after rounding.
     apart_s = _APART_S + 0.001
     count = min(wanted, int(room_s / apart_s) + 1)
-    slack_s = np.sort(rng.uniform(0, room_s - apart_s * (count - 1), count)).round(3)
-    return [round(t_s, 3) for t_s in (_FIRST_S + apart_s * np.arange(count) + slack_s).tolist()]
+    delays_s = np.sort(rng.uniform(0, room_s - apart_s * (count - 1), count)).round(3)
+    return [round(t_s, 3) for t_s in (_FIRST_S + apart_s * np.arange(count) + delays_s).tolist()]
 
 
 def _random_fault(sensor: str, kinds: Sequence[str], from_s: float, may_last: bool, rng: np.random.Generator) -> Fault:

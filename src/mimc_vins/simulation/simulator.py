@@ -18,17 +18,17 @@ from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks, Traje
 from mimc_vins.rig import MOST_SENSORS, Camera, Imu, Rig
 from mimc_vins.simulation import features, inertial
 from mimc_vins.simulation.built_in_paths import PATHS, built_in_path
+from mimc_vins.simulation.calibration_faults import sensor_at
 from mimc_vins.simulation.clocks import ticks
 from mimc_vins.simulation.faults import Fault
 from mimc_vins.simulation.image_faults import sent_images
 from mimc_vins.simulation.imu_faults import sent_readings, stamp_shifts_ns
-from mimc_vins.simulation.mounts import sensor_at
+from mimc_vins.simulation.perturbation import perturbed_rig
 from mimc_vins.simulation.recorded_paths import recorded_path
 from mimc_vins.simulation.rigs import true_rig
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.schedule import scheduled_faults
 from mimc_vins.simulation.spline import Spline
-from mimc_vins.simulation.spoiling import spoiled_rig
 from mimc_vins.simulation.track_faults import sent_tracks
 from mimc_vins.simulation.world import World, world_around
 
@@ -42,12 +42,15 @@ Arrivals = Iterator[tuple[int, Measurement]]
 
 
 class Simulation:
-    """The recording that a scenario describes. It lasts `duration_s` from `start_ns`, in imu0's clock."""
+    """The recording that a scenario describes. It lasts `duration_s` from `start_ns`, in imu0's clock.
+
+    `true_rig` produces the measurements. `spoiled_rig` is its perturbed copy, which the estimator starts from.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.true_rig = true_rig(scenario)
-        self.spoiled_rig = spoiled_rig(self.true_rig, scenario)
+        self.spoiled_rig = perturbed_rig(self.true_rig, scenario)
         self.spline, self.start_ns, self.duration_s = _path(scenario)
         self.faults = scheduled_faults(scenario, self.true_rig, self.duration_s)
         self._check()
@@ -79,7 +82,10 @@ class Simulation:
         return Trajectory(self.start_ns + t_ns, motion.p_world_body.copy(), q_xyzw, motion.v_world_body.copy(), *biases)
 
     def measurements(self) -> Iterator[Measurement]:
-        """Everything that arrives, by its own stamp less any clock fault. A batch of samples goes by its last one."""
+        """Every measurement that arrives, ordered by its stamp as it would be without clock faults.
+
+        A batch of IMU samples is ordered by its last sample.
+        """
         sources = [self._samples(imu) for imu in self.true_rig.imus]
         sources += map(self._images if self.scenario.images else self._tracks, self.true_rig.cameras)
         return map(itemgetter(1), heapq.merge(*sources, key=itemgetter(0)))

@@ -26,8 +26,8 @@ from mimc_vins.jit import helper, kernel
 
 GRAVITY = 9.81  # m/s^2
 
-# A knot is a control pose, then the move and the turn that lead to it from the one before.
-_ROTATION, _POSITION, _MOVE, _TURN = 0, 9, 12, 15
+# A knot holds a control pose, then the translation and the rotation vector that lead to it from the previous one.
+_ROTATION, _POSITION, _POSITION_STEP, _ROTATION_STEP = 0, 9, 12, 15
 _MOTION_SIZE = 24
 
 
@@ -48,14 +48,14 @@ class Spline:
     def __init__(self, spacing_s: float, p_world_body: Array, R_world_body: Array) -> None:
         self.spacing_s = float(spacing_s)
         self.duration_s = self.spacing_s * (len(p_world_body) - 3)
-        turns = Rotation.from_matrix(R_world_body[:-1].mT @ R_world_body[1:]).as_rotvec()
-        steps = np.vstack([np.zeros(6), np.hstack([np.diff(p_world_body, axis=0), turns])])
+        rotation_steps = Rotation.from_matrix(R_world_body[:-1].mT @ R_world_body[1:]).as_rotvec()
+        steps = np.vstack([np.zeros(6), np.hstack([np.diff(p_world_body, axis=0), rotation_steps])])
         self.knots = np.ascontiguousarray(np.hstack([R_world_body.reshape(-1, 9), p_world_body, steps]))
 
     def moved(self, shifts_m: Array) -> "Spline":
         """The spline with each control pose shifted in the world."""
         R_world_body = self.knots[:, _ROTATION:_POSITION].reshape(-1, 3, 3)
-        return Spline(self.spacing_s, self.knots[:, _POSITION:_MOVE] + shifts_m, R_world_body)
+        return Spline(self.spacing_s, self.knots[:, _POSITION:_POSITION_STEP] + shifts_m, R_world_body)
 
     def motion(self, t_s: ArrayLike) -> Motion:
         """The pose and its exact derivatives."""
@@ -89,8 +89,8 @@ def pose_at(knots: Array, spacing_s: float, t_s: float) -> tuple[Mat3, Vec3]:
     R, p = mat_at(knots[first], _ROTATION), vec_at(knots[first], _POSITION)
     for j in range(3):
         knot = knots[first + 1 + j]
-        R = matmul(R, so3.exp(scale(vec_at(knot, _TURN), weights[j])))
-        p = add_scaled(p, vec_at(knot, _MOVE), weights[j])
+        R = matmul(R, so3.exp(scale(vec_at(knot, _ROTATION_STEP), weights[j])))
+        p = add_scaled(p, vec_at(knot, _POSITION_STEP), weights[j])
     return R, p
 
 
@@ -104,13 +104,24 @@ def _fill_motion(knots: Array, spacing_s: float, t_s: Array, rows: Array) -> Non
         R, p = mat_at(knots[first], _ROTATION), vec_at(knots[first], _POSITION)
         v = a = omega = alpha = ZERO
         for j in range(3):
-            move, turn = vec_at(knots[first + 1 + j], _MOVE), vec_at(knots[first + 1 + j], _TURN)
-            p, v, a = add_scaled(p, move, weights[j]), add_scaled(v, move, rates[j]), add_scaled(a, move, curvatures[j])
-            factor = so3.exp(scale(turn, weights[j]))
+            position_step, rotation_step = (
+                vec_at(knots[first + 1 + j], _POSITION_STEP),
+                vec_at(knots[first + 1 + j], _ROTATION_STEP),
+            )
+            p, v, a = (
+                add_scaled(p, position_step, weights[j]),
+                add_scaled(v, position_step, rates[j]),
+                add_scaled(a, position_step, curvatures[j]),
+            )
+            # With A = Exp(B_j d) for the basis B_j and the rotation step d, in the body frame:
+            # omega <- A^T omega + B_j' d, and alpha <- A^T alpha + B_j'' d + B_j' omega x d.
+            factor = so3.exp(scale(rotation_step, weights[j]))
             R = matmul(R, factor)
-            omega = add_scaled(apply_transposed(factor, omega), turn, rates[j])
+            omega = add_scaled(apply_transposed(factor, omega), rotation_step, rates[j])
             alpha = add_scaled(
-                add_scaled(apply_transposed(factor, alpha), turn, curvatures[j]), cross(omega, turn), rates[j]
+                add_scaled(apply_transposed(factor, alpha), rotation_step, curvatures[j]),
+                cross(omega, rotation_step),
+                rates[j],
             )
         put_mat_at(rows[i], 0, R)
         for k, vector in enumerate((p, v, a, omega, alpha)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from mimc_vins.geometry.small import Pixels
 from mimc_vins.jit import inlined
-from mimc_vins.simulation.streams import stream
+from mimc_vins.simulation.random_streams import stream
 
 SIDE = 2048
 _LEVELS = 10

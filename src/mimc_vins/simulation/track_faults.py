@@ -6,10 +6,10 @@ import numpy as np
 
 from mimc_vins.geometry.small import Integers
 from mimc_vins.rig import Camera
+from mimc_vins.simulation.calibration_faults import calibration_spans
 from mimc_vins.simulation.clocks import Ticks
 from mimc_vins.simulation.faults import VIEW_KINDS, Fault, of_kind
 from mimc_vins.simulation.features import EMPTY, Observations, exact_observations, observations
-from mimc_vins.simulation.mounts import mounts
 from mimc_vins.simulation.movers import other_scene, path_past
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline
@@ -19,7 +19,9 @@ def sent_tracks(
     camera: Camera, spline: Spline, frames: Ticks, faults: Sequence[Fault], scenario: Scenario
 ) -> Observations:
     """The frames that arrive."""
-    ids, uv = observations(camera, spline, frames, scenario, mounts(camera, faults, frames.t_body_s, scenario.seed))
+    ids, uv = observations(
+        camera, spline, frames, scenario, calibration_spans(camera, faults, frames.t_body_s, scenario.seed)
+    )
     for fault in of_kind(faults, *VIEW_KINDS):
         span = fault.span(frames.t_body_s[frames.arrives])
         if span.start == span.stop:
@@ -42,7 +44,9 @@ def _other_features(
     scene = other_scene(fault, scenario)
     if fault.kind == "mover":
         path = path_past(fault, spline, scenario.seed)
-        return observations(camera, path, frames, scene, mounts(camera, faults, frames.t_body_s, scenario.seed))
+        return observations(
+            camera, path, frames, scene, calibration_spans(camera, faults, frames.t_body_s, scenario.seed)
+        )
     ids, uv = exact_observations(camera, spline, frames.t_body_s[:1], scene)
     ids[:, int(fault.amount) :] = EMPTY
     count = np.count_nonzero(frames.arrives)

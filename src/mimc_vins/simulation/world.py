@@ -9,9 +9,9 @@ from mimc_vins.geometry.small import Array, Pixels, Vec3
 from mimc_vins.jit import inlined
 from mimc_vins.rig import Rig
 from mimc_vins.simulation import texture
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline
-from mimc_vins.simulation.streams import stream
 
 TEXELS_PER_CELL = 150.0
 _MARGIN_CELLS = 8  # more than a room reaches, so that every ray ends on a wall

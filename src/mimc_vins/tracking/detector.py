@@ -41,7 +41,7 @@ def refill(grey: Bytes, now: Pyramid, grid: Grid, features: Features, most: int,
     old, vacant = features.uv[: features.used[0]], grid.searchable.copy()
     _occupy(vacant, old, grid.side, 0.8 * grid.spacing_px / grid.side)
     ranked = _candidates(now, vacant, grid.side, grid.usable, noise_level(grey), work)
-    taken, ids = take_in_turns(old, ranked, grid.spacing_px, 1.0, most - len(old)), np.empty(len(ranked), np.int64)
+    taken, ids = select_evenly(old, ranked, grid.spacing_px, 1.0, most - len(old)), np.empty(len(ranked), np.int64)
     for i in range(len(ranked)):
         ids[i], next_id = next_id, next_id + taken[i]
     add(features, ids, ranked, taken, now, work)
@@ -91,18 +91,22 @@ def _candidates(now: Pyramid, vacant: Flags, side: int, usable: Flags, noise: fl
 
 
 @helper
-def take_in_turns(old: Array, ranked: Array, usual_px: float, spacings: float, wanted: int) -> Flags:
-    """Take candidates some usual spacings apart, emptiest regions first: a dim region competes only with itself."""
+def select_evenly(old: Array, ranked: Array, usual_px: float, spacings: float, wanted: int) -> Flags:
+    """Select up to `wanted` candidates that are at least `spacings` times `usual_px` apart.
+
+    The image's regions are filled round-robin, emptiest first, so that a dim region's corners compete only with each
+    other.
+    """
     region_px, spacing_px = _REGION_SPACINGS * usual_px, spacings * usual_px
     counts = np.zeros((_REGIONS, _REGIONS), np.int64)
     taken, tried = np.zeros(len(ranked), np.bool_), np.zeros(len(ranked), np.bool_)
     for i in range(len(old)):
         counts[int(old[i, 0] / region_px) % _REGIONS, int(old[i, 1] / region_px) % _REGIONS] += 1
-    for turn in range(4 * _REGION_SPACINGS**2):
+    for quota in range(4 * _REGION_SPACINGS**2):
         for i in range(len(ranked) if wanted > 0 else 0):
             u, v = ranked[i, 0], ranked[i, 1]
             region = (int(u / region_px) % _REGIONS, int(v / region_px) % _REGIONS)
-            if wanted > 0 and not tried[i] and counts[region] <= turn:
+            if wanted > 0 and not tried[i] and counts[region] <= quota:
                 tried[i], clashes = True, 0
                 for j in range(len(old)):
                     clashes += (old[j, 0] - u) ** 2 + (old[j, 1] - v) ** 2 < spacing_px * spacing_px

@@ -1,7 +1,8 @@
-"""Finds the features whose motion between two images no camera motion explains.
+"""Rejects outlier tracks, by RANSAC on the epipolar constraint between two images.
 
-The model is t . (Exp(turn + row skew) a x b) = 0, for unit bearings a (before, turned by the gyro) and b (now).
-`turn` is the gyro's error, and `skew` its change down the image, which a rolling shutter causes.
+The model is t . (Exp(rotation + row skew) a x b) = 0. Here a is a feature's unit bearing in the previous image, rotated
+by the gyro, and b its bearing now. `rotation` is the gyro's error, and `skew` is the change of that error down the
+image, which a rolling shutter causes.
 """
 
 import math
@@ -38,7 +39,7 @@ from mimc_vins.tracking.patches import Flags
 from mimc_vins.tracking.prediction import LensValues
 from mimc_vins.tracking.solving import solve
 
-Motion = tuple[Vec3, Vec3, Vec3]  # the direction of travel t, turn, skew
+Motion = tuple[Vec3, Vec3, Vec3]  # the direction of translation t, rotation, skew
 
 FEWEST = 12  # With fewer features, eight parameters fit anything.
 _TRIALS, _SAMPLE, _BATCH = 48, 6, 32
@@ -47,7 +48,7 @@ _PROMISING = 1.1  # A fit that costs less than this times the best so far is pol
 _UNKNOWNS = 9  # t keeps three, and a prior holds its length.
 _TOLERANCE_PX = 1.0
 _TOLERANCE_OF_FLOW = 0.02  # Lens errors and a rolling shutter's other effects grow with the flow.
-_TURN_SIGMA, _SKEW_SIGMA = 0.1, 0.01  # radians
+_ROTATION_SIGMA, _SKEW_SIGMA = 0.1, 0.01  # radians
 # A table of pairs has a column for each: a, b, the height in the image, and the inverse of the tolerance. Zeros fill it
 # up to whole vectors.
 _B, _HEIGHT, _WEIGHT, _FIELDS = 3, 6, 7, 8
@@ -111,18 +112,19 @@ def _best_rotation(before: Array, now: Array, places: Integers) -> Mat3:
     """The one that brings some pairs of bearings closest, by Gauss-Newton from no rotation."""
     R = IDENTITY
     for _ in range(5):
-        stiffness, torque = mat_add_scaled(IDENTITY, IDENTITY, len(places) - 1.0 + 1e-6), ZERO
+        # The step d of R <- Exp(d) R solves (sum of I - a a^T) d = sum of a x b.
+        hessian, gradient = mat_add_scaled(IDENTITY, IDENTITY, len(places) - 1.0 + 1e-6), ZERO
         for i in places:
             a = apply(R, vec_at(before[i], 0))
-            stiffness, torque = mat_add_scaled(stiffness, outer(a, a), -1.0), add(torque, cross(a, vec_at(now[i], 0)))
-        R = matmul(so3.exp(apply(inverse(stiffness), torque)), R)
+            hessian, gradient = mat_add_scaled(hessian, outer(a, a), -1.0), add(gradient, cross(a, vec_at(now[i], 0)))
+        R = matmul(so3.exp(apply(inverse(hessian), gradient)), R)
     return R
 
 
 @helper
 def _search(pairs: Array, count: int, drawn: Array, errors: Array) -> None:
     """RANSAC. Two pairs give t under the gyro's rotation, and the whole sample then mends that rotation."""
-    system, slopes = np.empty((_UNKNOWNS, _UNKNOWNS + 1)), np.empty((_UNKNOWNS + 1) * pairs.shape[1])
+    system, jacobian = np.empty((_UNKNOWNS, _UNKNOWNS + 1)), np.empty((_UNKNOWNS + 1) * pairs.shape[1])
     best, lowest, needed = ((0.0, 0.0, 1.0), ZERO, ZERO), math.inf, float(_TRIALS)
     lowest_rough, sample = math.inf, np.zeros((_FIELDS, _LANES))
     for trial in range(len(drawn)):
@@ -133,18 +135,18 @@ def _search(pairs: Array, count: int, drawn: Array, errors: Array) -> None:
                 sample[field, k] = pairs[field, int(drawn[trial, k] * count)]
         motion = (unit(add(cross(_normal(sample, 0), _normal(sample, 1)), (0.0, 0.0, 1e-15))), ZERO, ZERO)
         for _step in range(3):
-            motion = _improve(sample, motion, 0.0, system, slopes)
-        cost, _ = _judge(pairs, motion, errors)
+            motion = _gauss_newton_step(sample, motion, 0.0, system, jacobian)
+        cost, _ = _score(pairs, motion, errors)
         if cost > _PROMISING * lowest_rough:
             continue
         # With little parallax a sample's fit is rough, and only polishing shows which one is right.
         lowest_rough = min(cost, lowest_rough)
         for iteration in range(3):
-            motion = _improve(pairs, motion, 1.0 + iteration, system, slopes)
-        cost, outliers = _judge(pairs, motion, errors)
+            motion = _gauss_newton_step(pairs, motion, 1.0 + iteration, system, jacobian)
+        cost, outliers = _score(pairs, motion, errors)
         if cost < lowest:
             best, lowest, needed = motion, cost, _TRIALS_PER_OUTLIER_SHARE * outliers / count
-    _judge(pairs, best, errors)
+    _score(pairs, best, errors)
 
 
 @helper
@@ -154,9 +156,10 @@ def _normal(pairs: Array, i: int) -> Vec3:
 
 @inlined
 def residual(a: Vec3, b: Vec3, height: float, motion: Motion) -> tuple[float, Vec3, Vec3]:
-    """A pair's triple product, and its gradients by t and by the turn, which is applied to first order."""
-    t, turn, skew = motion
-    normal = cross(add(a, cross(add_scaled(turn, skew, height), a)), b)
+    """A pair's epipolar residual, and its gradients by t and by the rotation, which is applied to first order."""
+    # With e = rotation + height skew and n = (a + e x a) x b: r = t . n, dr/dt = n, dr/de = a x (b x t).
+    t, rotation, skew = motion
+    normal = cross(add(a, cross(add_scaled(rotation, skew, height), a)), b)
     return dot(t, normal), normal, cross(a, cross(b, t))
 
 
@@ -167,15 +170,15 @@ def _field(pairs: Array, field: int, first: int) -> Lanes:
 
 @inlined
 def _residuals(pairs: Array, first: int, motion: Motion) -> tuple[Lanes, Vec3, Vec3, Lanes]:
-    """The `residual` of a vector of pairs, and the factors that take them to tolerances."""
+    """The `residual` of a vector of pairs, and the factors that convert it to multiples of the tolerance."""
     a = (_field(pairs, 0, first), _field(pairs, 1, first), _field(pairs, 2, first))
     b = (_field(pairs, _B, first), _field(pairs, _B + 1, first), _field(pairs, _B + 2, first))
-    (value, by_t, by_turn), across = residual(a, b, _field(pairs, _HEIGHT, first), motion), cross(b, motion[0])
-    return value, by_t, by_turn, _field(pairs, _WEIGHT, first) / (root(dot(across, across)) + 0.01)
+    (value, by_t, by_rotation), across = residual(a, b, _field(pairs, _HEIGHT, first), motion), cross(b, motion[0])
+    return value, by_t, by_rotation, _field(pairs, _WEIGHT, first) / (root(dot(across, across)) + 0.01)
 
 
 @helper
-def _judge(pairs: Array, motion: Motion, errors: Array) -> tuple[float, float]:
+def _score(pairs: Array, motion: Motion, errors: Array) -> tuple[float, float]:
     """Fill in the errors, in tolerances. Returns a bounded cost and the number of outliers."""
     cost = outliers = _field(pairs, _WEIGHT, 0) * 0.0
     for first in range(0, pairs.shape[1], _LANES):
@@ -187,32 +190,32 @@ def _judge(pairs: Array, motion: Motion, errors: Array) -> tuple[float, float]:
 
 
 @helper
-def _improve(pairs: Array, motion: Motion, distrust: float, system: Array, slopes: Array) -> Motion:
-    """One Gauss-Newton step. With distrust, the pairs with large errors count less. `slopes` is scratch."""
-    (t, turn, skew), width = motion, pairs.shape[1]
+def _gauss_newton_step(pairs: Array, motion: Motion, robustness: float, system: Array, jacobian: Array) -> Motion:
+    """One step. The larger `robustness` is, the less the pairs with large errors count. `jacobian` is scratch."""
+    (t, rotation, skew), width = motion, pairs.shape[1]
     for first in range(0, width, _LANES):
-        value, by_t, by_turn, factor = _residuals(pairs, first, motion)
-        factor = factor / (1.0 + distrust * 0.25 * value * value * factor * factor)
+        value, by_t, by_rotation, factor = _residuals(pairs, first, motion)
+        factor = factor / (1.0 + robustness * 0.25 * value * value * factor * factor)
         for j in range(3):
-            store(slopes, j * width + first, factor * by_t[j])
-            store(slopes, (3 + j) * width + first, factor * by_turn[j])
-            store(slopes, (6 + j) * width + first, factor * by_turn[j] * _field(pairs, _HEIGHT, first))
-        store(slopes, _UNKNOWNS * width + first, 0.0 - factor * value)
+            store(jacobian, j * width + first, factor * by_t[j])
+            store(jacobian, (3 + j) * width + first, factor * by_rotation[j])
+            store(jacobian, (6 + j) * width + first, factor * by_rotation[j] * _field(pairs, _HEIGHT, first))
+        store(jacobian, _UNKNOWNS * width + first, 0.0 - factor * value)
     for j in range(_UNKNOWNS):
         for k in range(j, _UNKNOWNS + 1):
-            sums = load(slopes, j * width, _LANES) * load(slopes, k * width, _LANES)
+            sums = load(jacobian, j * width, _LANES) * load(jacobian, k * width, _LANES)
             for first in range(_LANES, width, _LANES):
-                sums += load(slopes, j * width + first, _LANES) * load(slopes, k * width + first, _LANES)
+                sums += load(jacobian, j * width + first, _LANES) * load(jacobian, k * width + first, _LANES)
             system[j, k] = total(sums)
     for j in range(3):
         for k in range(j, 3):
             system[j, k] += 1e6 * t[j] * t[k]
         system[j, j] += 0.01  # At rest, nothing else fixes t.
-        for row, sigma, own in ((3 + j, _TURN_SIGMA, turn[j]), (6 + j, _SKEW_SIGMA, skew[j])):
+        for row, sigma, own in ((3 + j, _ROTATION_SIGMA, rotation[j]), (6 + j, _SKEW_SIGMA, skew[j])):
             system[row, row] += 1.0 / sigma**2
             system[row, _UNKNOWNS] -= own / sigma**2
     solve(system, _UNKNOWNS)
-    return unit(add(t, _solved(system, 0))), add(turn, _solved(system, 3)), add(skew, _solved(system, 6))
+    return unit(add(t, _solved(system, 0))), add(rotation, _solved(system, 3)), add(skew, _solved(system, 6))
 
 
 @helper

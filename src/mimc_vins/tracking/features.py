@@ -6,7 +6,7 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper
-from mimc_vins.tracking import anchors
+from mimc_vins.tracking import reference_patches
 from mimc_vins.tracking.neighbours import borrow_flow
 from mimc_vins.tracking.patches import Flags, Floats
 from mimc_vins.tracking.pyramid import Pyramid
@@ -21,16 +21,16 @@ class Features(NamedTuple):
     flows: Array
     """The last motion in pixels a second, less what the gyro explained."""
     warps: Array
-    """2x2 matrices as rows of four, from offsets in the anchors to offsets in the image."""
+    """2x2 matrices as rows of four, from offsets in the reference patches to offsets in the image."""
     slots: Integers
-    """Of their anchors in the pool. The free ones follow."""
+    """The index of each feature's reference patch in the pool. The free indices follow."""
     pool: Floats
 
 
 def room_for(most: int) -> Features:
     uv, flows, warps = (np.zeros((most, width)) for width in (2, 2, 4))
     used, ids = np.zeros(1, np.int64), np.zeros(most, np.int64)
-    return Features(used, ids, uv, flows, warps, np.arange(most), anchors.pool(most))
+    return Features(used, ids, uv, flows, warps, np.arange(most), reference_patches.pool(most))
 
 
 @helper
@@ -48,14 +48,17 @@ def keep(features: Features, kept: Flags) -> None:
 
 @helper
 def add(features: Features, new_ids: Integers, new_uv: Array, taken: Flags, now: Pyramid, work: Floats) -> None:
-    """Append the taken ones, for which there must be room. Each gets an anchor, and its nearest neighbour's flow."""
+    """Append the taken features, for which there must be room.
+
+    Each gets a reference patch, and the flow of its nearest older neighbour.
+    """
     (used, ids, uv, flows, warps, slots, pool), older = features, features.used[0]
     for i in range(len(taken)):
         if taken[i]:
             n, used[0] = used[0], used[0] + 1
             ids[n], uv[n, 0], uv[n, 1], flows[n, 0], flows[n, 1] = new_ids[i], new_uv[i, 0], new_uv[i, 1], 0.0, 0.0
             warps[n, 0], warps[n, 1], warps[n, 2], warps[n, 3] = 1.0, 0.0, 0.0, 1.0
-    anchors.cut(now.pixels, now.levels, pool, slots[older : used[0]], uv[older : used[0]], work)
+    reference_patches.cut(now.pixels, now.levels, pool, slots[older : used[0]], uv[older : used[0]], work)
     is_older = np.empty(used[0], np.bool_)
     for n in range(used[0]):
         is_older[n] = n < older

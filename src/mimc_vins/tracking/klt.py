@@ -93,6 +93,7 @@ def _align(
     for _ in range(_ITERATIONS):
         sample(pixels, level, u, v, 0, work, SEEN)
         correlation, bx, by = compare(template, work)
+        # The step is -H^-1 b, with H the template's structure tensor and b from `compare`.
         du, dv = (xy * by - yy * bx) / determinant, (xy * bx - xx * by) / determinant
         if du * last_du + dv * last_dv < 0.0:  # Central differences understate fine texture, so steps overshoot.
             du, dv = 0.6 * du, 0.6 * dv

@@ -1,7 +1,8 @@
-"""Square patches of float32, in which each row is one vector of lanes.
+"""Square patches of float32, in which each row is one SIMD vector (`Lanes`).
 
-A patch has a rim, for its gradients, that has no weight. The weights are a row's times a column's. Patches are compared
-at zero mean and unit length, so that gain and offset cancel, but are stored as sampled: the sums are corrected instead.
+A patch has a rim of zero weight, which is there for its gradients ("slopes"). A pixel's weight is its row's times its
+column's. Patches are compared at zero mean and unit norm, so that exposure gain and offset cancel. They are stored as
+sampled, and the sums over them are corrected instead.
 """
 
 import math
@@ -36,10 +37,11 @@ TEMPLATE, SEEN, ROW_WEIGHTS, COLUMN_WEIGHTS, _END = 0, SIZE, 2 * SIZE, 2 * SIZE 
 
 
 class Template(NamedTuple):
-    """A patch's weighted area, mean and length about that mean.
+    """The sums over a patch that Lucas-Kanade needs: its total weight (`area`), mean, and norm about that mean.
 
-    For its slopes by u and v, over that length: `levels` are their sums, `gains` their products with the normalised
-    patch, and `structure` the xx, xy and yy of the normalised patch's own slopes.
+    Let g be the patch's gradient by u and v, divided by `length`. `levels` are the weighted sums of g, and `gains` its
+    inner products with the normalised patch. `structure` holds xx, xy and yy of the normalised patch's structure
+    tensor, which is the Gauss-Newton Hessian.
     """
 
     area: float
@@ -176,6 +178,8 @@ def make_template(work: Floats) -> Template:
     scale = 1.0 / length
     a, b = scale * across(u, work), scale * across(v, work)
     c, d = scale * (scale * across(tu, work) - mean * a), scale * (scale * across(tv, work) - mean * b)
+    # The normalised patch N has the Jacobian J = g - levels / area - gains N, so with weighted inner products
+    # H = <J, J> = <g, g> - levels levels^T / area - gains gains^T.
     xx = scale * scale * across(uu, work) - a * a / area - c * c
     xy = scale * scale * across(uv, work) - a * b / area - c * d
     yy = scale * scale * across(vv, work) - b * b / area - d * d
@@ -184,11 +188,12 @@ def make_template(work: Floats) -> Template:
 
 @inlined
 def compare(template: Template, work: Floats) -> tuple[float, float, float]:
-    """The correlation of the patches at SEEN and TEMPLATE, and the first's products with the other's slopes."""
+    """The normalised correlation of the patches at SEEN and TEMPLATE, and the Gauss-Newton gradient by u and v."""
     s, ss, st, su, sv, _, _ = cross_sums(work, TEMPLATE, work, SEEN)
     mean, length = spread(s, ss, template.area, work)
     own, both = 1.0 / length, 1.0 / (length * template.length)
     correlation = both * (across(st, work) - mean * template.mean * template.area)
+    # For the normalised seen patch S: <J, S> = <g, S> - correlation gains.
     by_u = both * across(su, work) - own * mean * template.levels[0] - correlation * template.gains[0]
     by_v = both * across(sv, work) - own * mean * template.levels[1] - correlation * template.gains[1]
     return correlation, by_u, by_v

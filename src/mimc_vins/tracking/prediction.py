@@ -20,6 +20,8 @@ def predict(before: LensValues, now: LensValues, uv: Array, R_now_before: Array)
     for i in range(len(uv)):
         bearing = vec_at(bearings[i], 0)
         _, _, _, du, dv = lenses.project(before[0], before[1], bearing, scratch)
+        # warp = J_now R J_before^-1, where J has the rows du and dv, the projection's gradients by the bearing b.
+        # On the plane tangent to b, J^-1 has the columns (dv x b, b x du) / (b . (du x dv)).
         size = 1.0 / dot(bearing, cross(du, dv))
         along_u, along_v = apply(R, scale(cross(dv, bearing), size)), apply(R, scale(cross(bearing, du), size))
         valid, u, v, du, dv = lenses.project(now[0], now[1], apply(R, bearing), scratch)

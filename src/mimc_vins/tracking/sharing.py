@@ -1,4 +1,4 @@
-"""Takes on an overlapping camera's features, so that both cameras follow the same points."""
+"""Matches an overlapping camera's features into this camera's image, so that both track the same points."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel, long_kernel
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import stereo
-from mimc_vins.tracking.detector import Grid, keep_usable, take_in_turns
+from mimc_vins.tracking.detector import Grid, keep_usable, select_evenly
 from mimc_vins.tracking.epipolar import FEWEST
 from mimc_vins.tracking.features import Features, add, keep
 from mimc_vins.tracking.neighbours import thin_out
@@ -43,7 +43,7 @@ class _Partner:
 
 
 class Matcher:
-    """One camera's searches. It remembers what it has sought in vain."""
+    """One camera's stereo matching. It remembers the features that it failed to find, and retries them later."""
 
     def __init__(self, camera: Camera, features: Features, grid: Grid, work: Floats, draws: Iterator[Array]) -> None:
         self._camera, self._features, self._grid, self._work, self._draws = camera, features, grid, work, draws
@@ -133,13 +133,13 @@ def _adopt(
     if are_first and count:  # Its own features would keep them out for as long as they last.
         keep(features, _clear_of(here[:count], features, _SHARED_SPACINGS * grid.spacing_px, most))
     older = features.uv[: features.used[0]]
-    taken = take_in_turns(older, here[:count], grid.spacing_px, _SHARED_SPACINGS, most - len(older))
+    taken = select_evenly(older, here[:count], grid.spacing_px, _SHARED_SPACINGS, most - len(older))
     add(features, ids, here, taken, images.here, work)
 
 
 @helper
 def _clear_of(new: Array, features: Features, gap_px: float, most: int) -> Flags:
-    """The oldest features that leave the new ones their places, and room."""
+    """Which of the camera's own features to keep: the oldest that are clear of the new ones, up to `most` in all."""
     both = np.empty((len(new) + features.used[0], 2))
     kept, count = np.ones(len(both), np.bool_), 0
     for i in range(len(both)):

@@ -9,7 +9,7 @@ from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Vec3, add_scaled, apply, vec_at
 from mimc_vins.jit import helper
 from mimc_vins.rig import Camera
-from mimc_vins.tracking import anchors, epipolar, klt
+from mimc_vins.tracking import epipolar, klt, reference_patches
 from mimc_vins.tracking.following import LEAST_CORRELATION
 from mimc_vins.tracking.neighbours import borrow_flow
 from mimc_vins.tracking.patches import Flags, Floats
@@ -20,8 +20,8 @@ _NEAREST = 0.6  # m
 # Searches start this far apart along a feature's epipolar curve. Each reaches as far off it, for a rough calibration.
 _STEP_PX, _MOST_STARTS, _LEVELS = 24.0, 12, 3
 _LEAST_AFFINE_CORRELATION = 0.9
-# A match this far away, and under so many times as bad, makes a feature ambiguous.
-_RIVAL_PX, _RIVAL_MISMATCH = 2.0, 2.0
+# A match is ambiguous if another, this many pixels away, has a cost under this many times its own.
+_SECOND_BEST_PX, _SECOND_BEST_RATIO = 2.0, 2.0
 
 
 class Pair(NamedTuple):
@@ -60,12 +60,12 @@ def find(pair: Pair, images: Images, there: Array, here: Array, sought: int, wor
         klt.follow(*pyramids, there, warps, guesses[k], found, places[k], match[k], work)
 
     # A slanted surface looks sheared from the other camera, which only an affine alignment allows for.
-    slots, pool = np.arange(sought), np.empty(sought * anchors.ANCHOR, np.float32)
+    slots, pool = np.arange(sought), np.empty(sought * reference_patches.REFERENCE_SIZE, np.float32)
     for i in range(sought):
-        here[i, 0], here[i, 1], found[i] = _unrivalled(places, match, i)
+        here[i, 0], here[i, 1], found[i] = _unambiguous_match(places, match, i)
         if found[i]:
-            anchors.cut(source, source_levels, pool, slots[i : i + 1], there[i : i + 1], work)
-    correlations = anchors.refine(target, levels, pool, slots, here[:sought], warps, found, work)
+            reference_patches.cut(source, source_levels, pool, slots[i : i + 1], there[i : i + 1], work)
+    correlations = reference_patches.refine(target, levels, pool, slots, here[:sought], warps, found, work)
     matched = 0
     for i in range(sought):
         found[i] = correlations[i] > _LEAST_AFFINE_CORRELATION
@@ -94,9 +94,9 @@ def _guesses(pair: Pair, R: Array, bearings: Array, far: Array, there: Array, he
     points = np.empty((sought, 3))
     for k in range(pair.starts):
         for i in range(sought):
-            turned = apply((vec_at(R[0], 0), vec_at(R[1], 0), vec_at(R[2], 0)), vec_at(bearings[i], 0))
+            rotated = apply((vec_at(R[0], 0), vec_at(R[1], 0), vec_at(R[2], 0)), vec_at(bearings[i], 0))
             points[i, 0], points[i, 1], points[i, 2] = add_scaled(
-                turned, pair.p_here_there, (k + 0.3) / (pair.starts * _NEAREST)
+                rotated, pair.p_here_there, (k + 0.3) / (pair.starts * _NEAREST)
             )
         uv = lenses.project_all(pair.here[0], pair.here[1], points)
         for i in range(sought):
@@ -105,13 +105,17 @@ def _guesses(pair: Pair, R: Array, bearings: Array, far: Array, there: Array, he
 
 
 @helper
-def _unrivalled(places: Array, match: Array, i: int) -> tuple[float, float, bool]:
-    """A feature's best place over all starts, and whether nothing elsewhere comes near it."""
-    best, rival = 0, 0.0
+def _unambiguous_match(places: Array, match: Array, i: int) -> tuple[float, float, bool]:
+    """A feature's best match over all starting points, and whether it passes the ratio test against the second best."""
+    best, second_best = 0, 0.0
     for k in range(len(match)):
         best = k if match[k, i] > match[best, i] else best
     u, v = places[best, i, 0], places[best, i, 1]
     for k in range(len(match)):
-        if max(abs(places[k, i, 0] - u), abs(places[k, i, 1] - v)) > _RIVAL_PX:
-            rival = max(rival, match[k, i])
-    return u, v, match[best, i] > LEAST_CORRELATION and 1.0 - rival > _RIVAL_MISMATCH * (1.0 - match[best, i]) + 0.01
+        if max(abs(places[k, i, 0] - u), abs(places[k, i, 1] - v)) > _SECOND_BEST_PX:
+            second_best = max(second_best, match[k, i])
+    return (
+        u,
+        v,
+        match[best, i] > LEAST_CORRELATION and 1.0 - second_best > _SECOND_BEST_RATIO * (1.0 - match[best, i]) + 0.01,
+    )

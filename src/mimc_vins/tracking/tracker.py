@@ -71,7 +71,7 @@ class Tracker:
         return Tracks(self._camera.name, t_ns, features.ids[: self._count], uv_raw)
 
     def most(self, share: float) -> int:
-        """How many features a share of them is."""
+        """The number of features to track when load shedding allows only a `share` of the usual number."""
         return min(max(round(share * self._most), FEWEST_SHED_TO), self._most)
 
     def view(self) -> View:

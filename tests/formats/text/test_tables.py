@@ -76,7 +76,7 @@ SPELLINGS = {
 def test_a_file_reads_the_same_however_it_is_saved(tmp_path, spelling):
     table = table_of(tmp_path, SPELLINGS[spelling])
     assert_holds(table)
-    assert not table.survived
+    assert not table.tolerated
 
 
 @pytest.mark.parametrize("first_ns", [T0 - 1, 12 * 10**9])
@@ -85,7 +85,7 @@ def test_stamps_without_a_unit_are_told_by_their_size_and_spacing(tmp_path, firs
     stamps = STAMPS - T0 + first_ns
     table = table_of(tmp_path, body([f"{t // 10**digits}.{t % 10**digits:0{digits}}" for t in stamps]))
     np.testing.assert_array_equal(table.all_rows()["timestamp"], stamps)
-    assert table.survived == {f"the stamps have no unit, and look like {unit}": 1}
+    assert table.tolerated == {f"the stamps have no unit, and look like {unit}": 1}
 
 
 def with_line(number, line):
@@ -127,7 +127,7 @@ def test_a_last_line_cut_anywhere_is_left_out(tmp_path):
     for lost in range(2, len(LINES[-1])):
         table = table_of(tmp_path, CLEAN[:-lost])
         assert_holds(table, slice(-1))
-        assert table.survived == {"last line cut short, left out": 1}
+        assert table.tolerated == {"last line cut short, left out": 1}
 
 
 def test_swapped_and_repeated_rows_are_counted_once(tmp_path):
@@ -135,7 +135,7 @@ def test_swapped_and_repeated_rows_are_counted_once(tmp_path):
     table = table_of(tmp_path, HEADER + body(STAMPS[order], VALUES[order]))
     assert_holds(table)
     assert_holds(table)
-    assert table.survived == {"rows out of time order, sorted": 2, "rows that repeat a stamp, left out": 1}
+    assert table.tolerated == {"rows out of time order, sorted": 2, "rows that repeat a stamp, left out": 1}
 
 
 def track_lines(frames):

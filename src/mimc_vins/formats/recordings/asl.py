@@ -53,7 +53,7 @@ class AslRecording(Recording):
     def warnings(self) -> Counter[str]:
         counts = Counter(f"{name}: no data.csv, or no rows in it" for name in self._without_data)
         for name, table in self._tables.items():
-            counts.update({f"{name}: {fault}": count for fault, count in table.survived.items()})
+            counts.update({f"{name}: {fault}": count for fault, count in table.tolerated.items()})
         return counts + super().warnings
 
     def _open(self, name: str) -> Table | None:
@@ -107,7 +107,10 @@ def _tracks(sensor: str, rows: Rows) -> Iterator[Tracks]:
 
 
 def _matching_video(path: Path, table: Table) -> Video:
-    """With a frame too many or too few, nothing tells which one it is, and all after it would have the wrong time."""
+    """Open a video, which must have one frame for each row of the table.
+
+    With a frame too many or too few, nothing tells which one it is, and all later frames would have the wrong time.
+    """
     video, rows = Video(path), sum(map(len, table.raw_chunks()))
     if (frames := video.count(rows)) not in (rows, rows + table.is_cut):
         raise InputError(f"{table.path}: it has {rows} times, and {path.name} has {frames} frames. Give one for each.")

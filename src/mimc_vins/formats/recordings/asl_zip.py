@@ -86,7 +86,7 @@ class ZipRecording(AslRecording):
 
 
 def _is_copied(name: str) -> bool:
-    """Nothing that leads out of the folder is, and none of the hidden files that macOS adds."""
+    """Whether to copy a member out of the zip. Paths that leave the folder, and macOS's hidden files, are skipped."""
     if not name.lower().endswith(_COPIED) or name.startswith("/") or "\\" in name or ":" in name:
         return False
     return not any(part.startswith(".") for part in PurePosixPath(name).parts)

@@ -43,10 +43,10 @@ class Recording(ABC):
         self.path, self.sensors, self._streams = path, list(streams), streams
         if max(Counter(name[:3] for name in streams).values()) > MOST_SENSORS:
             raise InputError(f"{path}: a recording may have at most {MOST_SENSORS} IMUs and {MOST_SENSORS} cameras.")
-        self._clocks = {name: _surveyed(stream) for name, stream in streams.items()}
+        self._clocks = {name: _checked_clock(stream) for name, stream in streams.items()}
         mark_steps_forward(self._clocks.values())
         self.spans_ns = {name: clock.span_ns for name, clock in self._clocks.items()}
-        self._survived: dict[str, Counter[str]] = {}
+        self._tolerated: dict[str, Counter[str]] = {}
 
     @abstractmethod
     def rig(self) -> Rig:
@@ -58,8 +58,8 @@ class Recording(ABC):
 
     @property
     def warnings(self) -> Counter[str]:
-        """How often each fault was got past. It is complete once the measurements have been read."""
-        faults = {name: clock.faults + self._survived.get(name, Counter()) for name, clock in self._clocks.items()}
+        """How often each defect in the data was tolerated. It is complete once the measurements have been read."""
+        faults = {name: clock.faults + self._tolerated.get(name, Counter()) for name, clock in self._clocks.items()}
         return Counter({f"{name}: {fault}": count for name in faults for fault, count in faults[name].items()})
 
     def measurements(
@@ -80,8 +80,8 @@ class Recording(ABC):
     def _timed(self, sensor: str, offset_ns: int) -> Iterator[tuple[int, Measurement]]:
         stream, clock = self._streams[sensor], self._clocks[sensor]
         stream.check()
-        survived = self._survived[sensor] = Counter()
-        for rows in in_time_order(stream.place, map(clock.evened, stream.rows()), stream.key, survived):
+        tolerated = self._tolerated[sensor] = Counter()
+        for rows in in_time_order(stream.place, map(clock.evened, stream.rows()), stream.key, tolerated):
             shifts_ns = clock.shifts_ns(rows["line"])
             rows["timestamp"] -= shifts_ns
             for run in runs(shifts_ns):
@@ -96,7 +96,7 @@ def imu_batches(sensor: str, t_ns: Integers, gyro: Array, accel: Array) -> Itera
     return (ImuSamples(sensor, t_ns[run], gyro[run], accel[run]) for run in runs(t_ns // BATCH_NS))
 
 
-def _surveyed(stream: Stream) -> Clock:
+def _checked_clock(stream: Stream) -> Clock:
     clock = Clock(stream.rows())
     if clock.is_disordered:
         step = next((step for step in clock.steps if step.excess_ns < 0), None)

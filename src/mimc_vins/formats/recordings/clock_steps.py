@@ -20,7 +20,7 @@ _SHORTEST_GAP_NS = 250_000_000
 
 @dataclass
 class Jump:
-    """A lasting change in the stamps, by `excess_ns` more than usual. It is a step or else a pause."""
+    """A lasting jump in the stamps, `excess_ns` beyond the usual period: a clock step, or a pause in the data."""
 
     line: int
     before_ns: int
@@ -64,7 +64,7 @@ class Clock:
         return steps_back > MOST_STEPS_BACK or len(self._strays) > 3 + self._count // 20
 
     def shifts_ns(self, lines: Integers) -> Integers:
-        """What undoes the steps before each line."""
+        """For each line, the shift that undoes all the clock's steps before it."""
         steps = self.steps
         totals = np.cumsum([0, *(-step.excess_ns for step in steps)])
         return totals[np.searchsorted([step.line for step in steps], lines, "right")]
@@ -92,7 +92,7 @@ class Clock:
         self._count += len(fresh)
 
     def _add(self, jump: Jump) -> None:
-        """A jump forward that undoes a step back, or is undone by one, was the clock's too."""
+        """Record a jump. Two jumps that cancel each other are both steps of the clock, even the forward one."""
         earlier = self.steps[-1:] if jump.excess_ns > 0 else self.jumps[-1:]
         if earlier and abs(earlier[0].excess_ns + jump.excess_ns) < abs(jump.excess_ns) // 10:
             earlier[0].is_step = jump.is_step = True
@@ -174,7 +174,11 @@ def _candidates(t_ns: Integers, start: int, stop: int) -> Iterator[tuple[int, in
 
 
 def _is_step_back(frames: Rows, k: int, period_ns: int) -> bool:
-    """Swapped rows come back to the old pace, late ones fill a hole, and repeated ones were seen before."""
+    """Whether the backward jump at row k is a step of the clock.
+
+    It is not if the stamps soon return to their old pace (swapped rows), fill an earlier hole (late rows), or were seen
+    before (repeated rows).
+    """
     t_ns = frames["timestamp"]
     first, last = max(0, k - _NEAR), min(len(t_ns), k + _NEAR)
     drift = t_ns[first:last] - t_ns[k] - period_ns * np.arange(last - first)

@@ -39,7 +39,7 @@ def check_magnitudes(place: str, sensor: str, rows: Rows, given: ImuSettings) ->
 
 
 def check_readings(place: str, sensor: str, rates: Array, forces: Array, given: ImuSettings) -> None:
-    """Gravity is always there to be seen, so it gives away a wrong unit or order. A setting is believed."""
+    """Refuse readings whose size shows a wrong unit or column order, as gravity does. A unit that is set is trusted."""
     gyro, accel = _usual_length(rates), _usual_length(forces)
     if given.accel_unit is None and (complaint := _accel_complaint(sensor, gyro, accel)):
         raise InputError(f"{place}: {complaint}")

@@ -50,7 +50,7 @@ def _stream(data: bytes) -> bytes:
 
 @long_kernel
 def _unfilter(rows: Pixels, step: int, pixels: Pixels) -> bool:
-    """Each byte is stored less a guess from its neighbours. False if a row names no known way of guessing."""
+    """Undo PNG's row filters, which predict each byte from its neighbours. False if a row's filter is unknown."""
     above, width = np.zeros(pixels.shape[1], np.uint8), np.uint64(pixels.shape[1])
     for y in range(len(rows)):
         method, stored, row = rows[y, 0], rows[y, 1:], pixels[y]
@@ -74,7 +74,7 @@ def _unfilter(rows: Pixels, step: int, pixels: Pixels) -> bool:
 
 @inlined
 def _nearest(left: int, up: int, corner: int) -> int:
-    """Paeth's guess: whichever of the three is nearest to the plane through them. Branches would be mispredicted."""
+    """Paeth's predictor: the one of the three that is nearest to their plane. Branches would be mispredicted."""
     from_left, from_up, from_corner = abs(up - corner), abs(left - corner), abs(left + up - 2 * corner)
     other = corner ^ ((corner ^ up) & -int(from_up <= from_corner))
     return other ^ ((other ^ left) & -int(from_left <= min(from_up, from_corner)))

@@ -29,7 +29,7 @@ _MODELS: dict[str, tuple[str, dict[str, float]]] = {
 
 
 def sensor_blocks(file: Section) -> dict[str, Section]:
-    """Each sensor has the same block. Basalt's settings are under `value0` too, and describe none."""
+    """The sensors by name, all with the same block. Basalt's settings file also has a `value0`, but no sensors."""
     top = file.get("value0")
     if not isinstance(top, Section) or not {"T_imu_cam", "intrinsics"} & top.keys():
         return {}
@@ -43,7 +43,7 @@ def read_sensors(file: Section) -> list[Sensor]:
     for key in ("intrinsics", "resolution"):
         if len(_entries(top, key)) != count:
             raise top.error(key, f"has {len(top[key])} entries, and T_imu_cam has {count}. Give one for each camera.")
-    with top.blamed():
+    with top.locating_errors():
         return [_read_imu(top), *(_read_camera(top, index) for index in range(count))]
 
 
@@ -58,7 +58,7 @@ def _read_camera(top: Section, index: int) -> Camera:
     for key in ("T_imu_cam", "intrinsics", "resolution"):
         own.put(key, top[key][index], top.line_of(key))
     pose = own.section("T_imu_cam")
-    with own.blamed("T_imu_cam"):
+    with own.locating_errors("T_imu_cam"):
         q_xyzw, p = [pose.number(f"q{axis}") for axis in "xyzw"], [pose.number(f"p{axis}") for axis in "xyz"]
         T_imu_cam = sensors.pose_matrix(q_xyzw, p, own.name)
     lens, offset_s = _read_lens(own.section("intrinsics")), top.number("cam_time_offset_ns", 0.0) / 1e9
@@ -75,7 +75,7 @@ def _read_lens(entry: Section) -> Lens:
     for key in values:
         if key not in (*used, "rpmax") and values.number(key):
             raise values.error(key, f"is not zero, and only {', '.join(used)} are supported. Calibrate as kb4 or ds.")
-    with entry.blamed("intrinsics"):
+    with entry.locating_errors("intrinsics"):
         return Lens(
             model, tuple(numbers[name] for name in used[:4]), tuple(numbers[name] for name in COEFFICIENTS[model])
         )
@@ -88,7 +88,7 @@ def _read_imu(top: Section) -> Imu:
 
 
 def _noise(top: Section, key: str) -> float:
-    """That of the worst axis."""
+    """The noise density of the noisiest axis."""
     worst = max(top.numbers(key, 3)) if isinstance(top.get(key), list) else top.number(key)
     if worst <= 0:
         raise top.error(key, f"is {worst}. Give a positive noise density.")

@@ -9,7 +9,7 @@ from mimc_vins.formats.rigs.sensors import MOST_PIXELS_A_SIDE
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
 
-MOST_MISFIT_PX = 1.0
+MOST_RESIDUAL_PX = 1.0
 
 _MODELS = {
     "plumb_bob": "radtan",
@@ -62,9 +62,9 @@ def _fitted(lens: Lens, D: Array, width: int, height: int) -> Lens:
 
     wanted = pixels(lens.intrinsics, D)
     fit = least_squares(lambda x: pixels(x[:4], x[4:]) - wanted, [*lens.intrinsics, 0, 0, 0, 0], x_scale="jac")
-    if (misfit := np.sqrt(2 * np.mean(fit.fun**2))) > MOST_MISFIT_PX:
+    if (residual_rms := np.sqrt(2 * np.mean(fit.fun**2))) > MOST_RESIDUAL_PX:
         raise InputError(
-            f"its {len(D)} coefficients are {misfit:.1f} px from the nearest lens with 4. "
+            f"its {len(D)} coefficients are {residual_rms:.1f} px from the nearest lens with 4. "
             "Calibrate it as equidistant, and name that file with --rig."
         )
     return Lens("radtan", tuple(fit.x[:4]), tuple(fit.x[4:]))

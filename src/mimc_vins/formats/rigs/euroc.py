@@ -55,7 +55,7 @@ def read_sensor(file: Section, imu0: Section | None) -> Sensor:
     file.refuse_misspelt(("T_BS",))
     mounted, rate_hz = name == "imu0" or "T_BS" in file, sensors.read_rate(file, "rate_hz")
     T_sensor_body = invert(pose_in_imu0(file, imu0)) if "T_BS" in file else np.eye(4)
-    with file.blamed():
+    with file.locating_errors():
         if name.startswith("imu"):
             noise, known = sensors.read_noise(file), sensors.has_noise(file)
             T_imu_body = np.eye(4) if name == "imu0" else T_sensor_body

@@ -52,7 +52,7 @@ def read_sensors(file: Section) -> list[Sensor]:
     imus: dict[str, Imu] = {}
     cameras: dict[str, Camera] = {}
     for name in sensors.in_order(blocks):
-        with blocks[name].blamed():
+        with blocks[name].locating_errors():
             if name.startswith("imu"):
                 imus[name] = _read_imu(name, blocks[name])
             else:

@@ -39,7 +39,7 @@ def read_lens(section: Section, coefficients_key: str, projection: str | None = 
     model, leading = _MODELS[projection, distortion], _LEADING[projection]
     intrinsics = section.numbers("intrinsics", leading + 4)
     rest = _coefficients(section, coefficients_key, distortion, len(COEFFICIENTS[model]) - leading)
-    with section.blamed("intrinsics"):
+    with section.locating_errors("intrinsics"):
         return Lens(model, tuple(intrinsics[leading:]), (*intrinsics[:leading], *rest))
 
 

@@ -27,7 +27,7 @@ def read_sensors(file: Section) -> list[Sensor]:
     sensors.refuse_strays(file, (*_CAMERA_KEYS, *_NOISE_KEYS))
     found: list[Sensor] = []
     for name, block in sensor_blocks(file).items():
-        with block.blamed():
+        with block.locating_errors():
             found.append(_read_imu(block) if name == "imu0" else _read_camera(name, block))
     return found
 

@@ -64,7 +64,7 @@ def read_rate(section: Section, key: str) -> float | None:
 
 def read_transform(section: Section, key: str) -> Array:
     """An exactly rigid transform. It is checked here because inverting or chaining it would hide its faults."""
-    with section.blamed(key):
+    with section.locating_errors(key):
         return rigid(section.matrix(key, 4), section.dotted(key))
 
 
@@ -82,7 +82,7 @@ def pose_matrix(q_xyzw: Sequence[float], p: Sequence[float], owner: str) -> Arra
 
 
 def refuse_strays(file: Section, sensor_keys: Collection[str]) -> None:
-    """A sensor or a value that lost its place would otherwise vanish without a word."""
+    """Refuse a misnamed sensor block or a wrongly indented key, which would otherwise be silently ignored."""
     for key, value in file.items():
         if key in sensor_keys:
             raise file.error(key, "belongs to no sensor. Indent it below one.")

@@ -18,7 +18,7 @@ def _units(*spellings: tuple[str, float]) -> Units:
 _TIME = _units(
     ("ns nsec nanoseconds", 1), ("us usec microseconds", 1e3), ("ms msec milliseconds", 1e6), ("s sec seconds", 1e9)
 )
-_TURN = _units(("rad/s rads-1 rad/sec radps", 1), ("deg/s degs-1 deg/sec dps", math.pi / 180))
+_ANGULAR_RATE = _units(("rad/s rads-1 rad/sec radps", 1), ("deg/s degs-1 deg/sec dps", math.pi / 180))
 _ACCELERATION = _units(
     ("m/s^2 m/s2 ms-2 m/s/s m/sec2 mps2", 1), ("g", STANDARD_GRAVITY), ("mg", STANDARD_GRAVITY / 1000)
 )
@@ -116,7 +116,7 @@ IMU = Layout(
     "IMU samples",
     (
         _STAMP,
-        *_vector("w", "w|g|gyr|gyro|gyroscope|omega|angvel|angularvelocity", _TURN),
+        *_vector("w", "w|g|gyr|gyro|gyroscope|omega|angvel|angularvelocity", _ANGULAR_RATE),
         *_vector("a", "a|acc|accel|accelerometer|acceleration|alpha|linacc|linearacceleration", _ACCELERATION),
     ),
     "ns",
@@ -148,7 +148,7 @@ ASL_POSES = Layout(
     (2e-4, 1e3),
     optional=(
         _vector("v", "v|vel|velocity", _SPEED),
-        _vector("bw", "bw|bg|gyrobias", _TURN),
+        _vector("bw", "bw|bg|gyrobias", _ANGULAR_RATE),
         _vector("ba", "ba|accelbias", _ACCELERATION),
     ),
     unnamed_widths=(11, 17),

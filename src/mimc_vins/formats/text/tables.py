@@ -39,8 +39,8 @@ class Table:
 
     def __init__(self, path: Path, layout: Layout, units: Mapping[str, str] | None = None, sensor: str = "") -> None:
         self.path, self.layout, self._sensor = path, layout, sensor
-        self.survived: Counter[str] = Counter()
-        """The faults that the passes over the rows got past, and what was taken for granted."""
+        self.tolerated: Counter[str] = Counter()
+        """Counts of the defects that reading the rows tolerated, and of the assumptions that it made."""
         lines = _first_lines(path)
         self._dialect = Dialect.of(lines)
         self._start = next((k for k, line in enumerate(lines) if self._is_data(line)), len(lines))
@@ -64,7 +64,7 @@ class Table:
     @property
     def is_cut(self) -> bool:
         """Whether a pass over the rows has left out the last."""
-        return _CUT in self.survived
+        return _CUT in self.tolerated
 
     def raw_chunks(self) -> Iterator[Rows]:
         """All rows in the file's order."""
@@ -77,7 +77,7 @@ class Table:
         """All rows by rising time, each once. Rows of one time are never split between chunks."""
         disorder: Counter[str] = Counter()
         yield from in_time_order(f"{self.path}, line", self.raw_chunks(), self.layout.key, disorder)
-        self.survived |= disorder
+        self.tolerated |= disorder
 
     def all_rows(self) -> Rows:
         return np.concatenate([np.empty(0, self._dtype), *self.chunks()])
@@ -101,7 +101,7 @@ class Table:
         return bool(labels := self._labels(line)) and labels in self._above
 
     def _check_above(self, lines: list[str]) -> None:
-        """Only a title may be passed over. A spoiled first row, or a row of units, must not pass for one."""
+        """Only a title may be passed over. A damaged first row, or a row of units, must not pass for one."""
         named = [len(self.layout.find(labels)) >= 2 for labels in self._above]
         for k, line in enumerate(lines):
             values = self._dialect.split(line)
@@ -140,7 +140,7 @@ class Table:
             )
         self._placed[0] = replace(stamp, factor=factor)
         if unit not in (None, stamp.unit, self.layout.time_unit):
-            self.survived[f"the stamps have no unit, and look like {unit}"] = 1
+            self.tolerated[f"the stamps have no unit, and look like {unit}"] = 1
 
     def _line_chunks(self) -> Iterator[list[str]]:
         with open_text(self.path) as file:
@@ -155,7 +155,7 @@ class Table:
                 text = following
         lines, cut = self._without_cut_line(text.split("\n"))
         if cut:
-            self.survived[_CUT] = 1
+            self.tolerated[_CUT] = 1
         yield lines
 
     def _without_cut_line(self, lines: list[str]) -> tuple[list[str], bool]:

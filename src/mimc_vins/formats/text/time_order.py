@@ -18,21 +18,21 @@ MOST_DISORDER_NS = 2 * 10**9
 BATCH_NS = 50_000_000
 
 
-def in_time_order(place: str, chunks: Iterable[Rows], key: str | None, survived: Counter[str]) -> Iterator[Rows]:
+def in_time_order(place: str, chunks: Iterable[Rows], key: str | None, tolerated: Counter[str]) -> Iterator[Rows]:
     """The rows by rising time, each stamp and `key` once. Chunks end at multiples of BATCH_NS, whatever the source."""
     held = None
     for fresh in filter(len, chunks):
         swapped = _count_swapped(place, fresh, -LATEST_NS if held is None else held["timestamp"][-1])
         rows = fresh if held is None else np.concatenate([held, fresh])
         if swapped:
-            survived["rows out of time order, sorted"] += swapped
+            tolerated["rows out of time order, sorted"] += swapped
             rows = rows[np.argsort(rows["timestamp"], kind="stable")]
         ready = rows["timestamp"].searchsorted((rows["timestamp"][-1] - MOST_DISORDER_NS) // BATCH_NS * BATCH_NS)
         held = rows[ready:]
         if ready:
-            yield _without_repeats(rows[:ready], key, survived)
+            yield _without_repeats(rows[:ready], key, tolerated)
     if held is not None:
-        yield _without_repeats(held, key, survived)
+        yield _without_repeats(held, key, tolerated)
 
 
 def runs(values: Integers) -> Iterator[slice]:
@@ -53,12 +53,12 @@ def _count_swapped(place: str, rows: Rows, newest_ns: int) -> int:
     return int(np.count_nonzero(stamps < newest))
 
 
-def _without_repeats(rows: Rows, key: str | None, survived: Counter[str]) -> Rows:
+def _without_repeats(rows: Rows, key: str | None, tolerated: Counter[str]) -> Rows:
     order = np.lexsort((rows[key], rows["timestamp"])) if key else np.arange(len(rows))
     same = np.diff(rows["timestamp"][order]) == 0
     if key:
         same &= np.diff(rows[key][order]) == 0
     if not same.any():
         return rows
-    survived[f"rows that repeat a stamp{f' and {key}' if key else ''}, left out"] += int(same.sum())
+    tolerated[f"rows that repeat a stamp{f' and {key}' if key else ''}, left out"] += int(same.sum())
     return np.delete(rows, order[1:][same])

@@ -12,7 +12,10 @@ _YEAR_2001_NS = 10**18
 
 
 def usual_step(stamps: Sequence[Decimal]) -> float | None:
-    """Between distinct stamps. The middle of the sample is proof against a stray stamp, and its mean against bursts."""
+    """The usual step between distinct stamps.
+
+    Using only the middle of the sample excludes stray stamps, and taking the mean evens out bursts.
+    """
     middle = sorted(stamps)[len(stamps) // 10 : len(stamps) - len(stamps) // 10]
     steps = sorted(later - earlier for earlier, later in pairwise(middle))
     # The longest may be a pause, or a step of the clock.
@@ -20,7 +23,10 @@ def usual_step(stamps: Sequence[Decimal]) -> float | None:
 
 
 def evident_unit(stamps: Sequence[Decimal], step_s: tuple[float, float], usual: str) -> str | None:
-    """The unit in which the stamps are a date since 2001, or else the usual one, or else the only one that can be."""
+    """Infer the stamps' unit, among those that give a plausible step.
+
+    A unit in which they are a date since 2001 is preferred, then the usual unit, then the only one that is possible.
+    """
     step = usual_step(stamps)
     possible = [unit for unit, ns in UNITS_NS.items() if step is None or step_s[0] <= step * ns * 1e-9 <= step_s[1]]
     dated = [unit for unit in possible if stamps and _YEAR_2001_NS < max(stamps) * UNITS_NS[unit] < LATEST_NS]

@@ -68,7 +68,7 @@ class Section(Mapping[str, Any]):
         return InputError(f"{self.place(key)}: {self.dotted(key)} {complaint}")
 
     @contextlib.contextmanager
-    def blamed(self, key: str | None = None) -> Iterator[None]:
+    def locating_errors(self, key: str | None = None) -> Iterator[None]:
         """Put the place in front of an InputError from code that knows nothing of files."""
         try:
             yield

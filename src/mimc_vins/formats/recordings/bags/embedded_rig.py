@@ -15,7 +15,7 @@ from mimc_vins.rig import CONSUMER_NOISE, Camera, Imu, Rig
 
 
 def embedded_rig(index: BagIndex, topics: Mapping[str, str]) -> Rig:
-    """A sensor without transforms to the first IMU is not mounted. A camera without CameraInfo is left out."""
+    """A sensor with no transforms to the first IMU has unknown extrinsics. A camera with no CameraInfo is left out."""
     imus = {name: index.first[topic] for name, topic in topics.items() if name.startswith("imu")}
     infos = {name: info for name in topics if name not in imus and (info := _info_of(topics[name], index)) is not None}
     frames = {name: message.header.frame_id.lstrip("/") for name, message in (imus | infos).items()}

@@ -35,8 +35,8 @@ _IMAGE_ROW = np.dtype([*_STAMPED, ("checksum", np.int64), ("place", np.int64, 4)
 _ROWS_AT_ONCE = 1024
 
 
-class Spool:
-    """Rows in a file."""
+class RowFile:
+    """One topic's rows, buffered in a temporary file."""
 
     def __init__(self, path: Path, dtype: np.dtype[np.void]) -> None:
         self.count = 0
@@ -64,7 +64,7 @@ class BagIndex:
     def __init__(self, path: Path) -> None:
         self.path, self._folder = path, scratch_folder(self)
         self.topics: dict[str, Topic] = {}
-        self.spools: dict[str, Spool] = {}
+        self.row_files: dict[str, RowFile] = {}
         """The rows of each topic of IMU samples or images."""
         self.first: dict[str, Any] = {}
         """The first message of each IMU and CameraInfo topic."""
@@ -136,9 +136,9 @@ class BagIndex:
     def _row(self, topic: Topic, dtype: np.dtype[np.void], head: bytes, *values: Any) -> None:
         if (t_ns := messages.stamp_ns(topic, head)) >= LATEST_NS:
             raise DamageError("its stamp is too large")
-        if topic.name not in self.spools:
-            self.spools[topic.name] = Spool(self._folder / f"{len(self.spools)}.rows", dtype)
-        self.spools[topic.name].add(t_ns, *values)
+        if topic.name not in self.row_files:
+            self.row_files[topic.name] = RowFile(self._folder / f"{len(self.row_files)}.rows", dtype)
+        self.row_files[topic.name].add(t_ns, *values)
 
 
 def _start(path: Path) -> bytes:

@@ -29,7 +29,7 @@ class BagRecording(Recording):
 
     def __init__(self, path: Path, settings: Settings, rig: Rig | None) -> None:
         self.path, self._settings, self._index = path, settings, BagIndex(path)
-        self._chooser = TopicChooser(path, self._index.topics, list(self._index.spools))
+        self._chooser = TopicChooser(path, self._index.topics, list(self._index.row_files))
         found = self._choose("imu", rig) | self._choose("cam", rig)
         self.topics = {name: found[name] for name in in_order(found)}
         if not self.topics:
@@ -68,7 +68,7 @@ class BagRecording(Recording):
         return self._chooser.choose(kind, topics_in(given) or topics_in(self._beside), chosen)
 
     def _stream(self, sensor: str, topic: str) -> Stream:
-        place, chunks = f"{self.path}, {topic}, message", self._index.spools[topic].chunks
+        place, chunks = f"{self.path}, {topic}, message", self._index.row_files[topic].chunks
         check = functools.partial(self._check, sensor, topic)
         t_ns = next(chunks())["timestamp"]
         if len(t_ns) > 2 and (t_ns == t_ns[0]).all():
@@ -95,14 +95,14 @@ class BagRecording(Recording):
             check_magnitudes(place, sensor, next(self._imu_rows(sensor, topic))[:_FIRST_SAMPLES], given)
         elif self._index.topics[topic].type == "Image":
             try:
-                image = self._index.message(topic, next(self._index.spools[topic].chunks())["place"][0].tolist())
+                image = self._index.message(topic, next(self._index.row_files[topic].chunks())["place"][0].tolist())
             except InputError:
                 return
             require_known(image.encoding, place)
 
     def _imu_rows(self, sensor: str, topic: str) -> Iterator[Rows]:
         units = given_units(self._settings.imus.get(sensor, ImuSettings()))
-        for rows in self._index.spools[topic].chunks():
+        for rows in self._index.row_files[topic].chunks():
             for column in columns.IMU.columns:
                 if column.name in units:
                     rows[column.name] *= column.units[units[column.name]]

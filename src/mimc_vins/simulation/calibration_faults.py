@@ -27,8 +27,8 @@ def sensor_at(sensor: Sensor, faults: Sequence[Fault], t_s: float, seed: int) ->
     return sensor
 
 
-def mounts(sensor: Sensor, faults: Sequence[Fault], t_s: Array, seed: int) -> list[tuple[slice, Sensor]]:
-    """Rising times, cut at each knock, with the sensor as it is mounted in each part."""
+def calibration_spans(sensor: Sensor, faults: Sequence[Fault], t_s: Array, seed: int) -> list[tuple[slice, Sensor]]:
+    """Split rising times at each knock. Returns each part with the sensor's true calibration during it."""
     knocks = of_kind(faults, "knock")
     onsets = [-math.inf, *(knock.from_s for knock in knocks)]
     parts = pairwise([*t_s.searchsorted(onsets).tolist(), len(t_s)])
@@ -41,8 +41,8 @@ def _changes(sensor: Imu | Camera, fault: Fault, seed: int) -> dict[str, Any]:
     if fault.kind != "knock":
         return {}
     rng = fault.stream(seed, "knock")
-    turn = Rotation.from_rotvec(fault.amount * direction(rng), degrees=True).as_matrix()
+    rotation = Rotation.from_rotvec(fault.amount * direction(rng), degrees=True).as_matrix()
     if isinstance(sensor, Camera):
-        return {"T_cam_body": invert(transform(turn, np.zeros(3))) @ sensor.T_cam_body}
+        return {"T_cam_body": invert(transform(rotation, np.zeros(3))) @ sensor.T_cam_body}
     move = rng.uniform(0, _MOST_MOVE_M) * direction(rng)
-    return {"T_imu_body": invert(transform(turn, move)) @ sensor.T_imu_body}
+    return {"T_imu_body": invert(transform(rotation, move)) @ sensor.T_imu_body}

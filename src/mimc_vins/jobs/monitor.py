@@ -1,15 +1,15 @@
-"""How a job tells of its progress, and is told to stop."""
+"""The interface through which a job reports its progress, and is asked to stop."""
 
 from mimc_vins.measurements import Event
 
 
-class Watcher:
-    """Ignores everything. The command line overrides these."""
+class JobMonitor:
+    """A monitor that ignores every report. The command line overrides its methods."""
 
     stop_asked = False
 
     def progress(self, done: float, total: float) -> None:
-        """So much of the work is done."""
+        """Report that `done` of `total` units of work are finished."""
 
     def note(self, text: str) -> None:
         """Something that the user should know."""

@@ -1,4 +1,4 @@
-"""Reads the liveliest stretch of a recording into memory, tracking each camera once."""
+"""Reads the best excited span of a recording into memory, and tracks each camera's images once."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -7,8 +7,8 @@ from itertools import dropwhile, takewhile
 
 import numpy as np
 
-from mimc_vins.calibration.logs import CameraLog, ImuLog, Logs, Progress, unwatched
-from mimc_vins.calibration.offsets import REACH_S
+from mimc_vins.calibration.logs import CameraLog, ImuLog, Logs, Progress, no_progress
+from mimc_vins.calibration.offset_search import REACH_S
 from mimc_vins.errors import InputError
 from mimc_vins.formats.recordings.base import Recording
 from mimc_vins.geometry.small import Pixels
@@ -20,20 +20,21 @@ from mimc_vins.settings import TrackerSettings
 
 Span = tuple[float, float]
 _CELL_S = 0.25
-_LIVELY = 1.0  # rad/s. Faster turns count no more, since they blur the images.
+# In rad/s. Faster rotation counts for no more than this, since it blurs the images.
+_USEFUL_RATE = 1.0
 
 
-def capture(
+def read_logs(
     recording: Recording,
     rig: Rig,
     imus: Mapping[str, ImuLog],
     most_s: float,
     settings: TrackerSettings,
-    progress: Progress = unwatched,
+    progress: Progress = no_progress,
 ) -> Logs:
-    """The stretch of at most `most_s` in which the first IMU turns best about all axes."""
+    """The measurements of the span, at most `most_s` long, in which the first IMU rotates best about all axes."""
     reference = imus[rig.imus[0].name]
-    begin, end = np.add(liveliest(reference, most_s), rig.imus[0].time_offset_s)
+    begin, end = np.add(best_excited_span(reference, most_s), rig.imus[0].time_offset_s)
     margin = REACH_S + 0.1
     spans = {sensor.name: (begin - sensor.time_offset_s, end - sensor.time_offset_s) for sensor in rig.sensors}
     cut = {imu.name: imus[imu.name].between(*np.add(spans[imu.name], (-margin, margin))) for imu in rig.imus}
@@ -41,7 +42,7 @@ def capture(
 
 
 def read_imus(recording: Recording, names: Sequence[str]) -> dict[str, ImuLog]:
-    """Whole, since they are small. The origin is the first one's first stamp."""
+    """Read the IMUs' whole data, which is small. Times count from the first IMU's first stamp."""
     return {name: read_imu(recording, name, recording.spans_ns[names[0]][0]) for name in names}
 
 
@@ -56,15 +57,18 @@ def read_imu(recording: Recording, name: str, origin_ns: int) -> ImuLog:
     return ImuLog(name, origin_ns, t_ns, readings[sound][firsts])
 
 
-def liveliest(log: ImuLog, length_s: float) -> Span:
-    """The stretch in which the rates vary most about their second axis, which is what reveals a rotation."""
+def best_excited_span(log: ImuLog, length_s: float) -> Span:
+    """The span in which the rates vary most along their second principal axis.
+
+    Rotation about two axes is what makes an extrinsic rotation observable.
+    """
     t, cells = log.t, round(length_s / _CELL_S)
     if t[-1] - t[0] <= length_s + _CELL_S:
         return float(t[0]), float(t[-1])
     # Only cells that hold samples are made, so one stray stamp years away costs nothing.
     starts = np.unique(t // _CELL_S) * _CELL_S
     rates = log.means(starts[:, None] + (0.0, _CELL_S))[:, 0, :3]
-    rates /= np.maximum(1.0, np.linalg.norm(rates, axis=1, keepdims=True) / _LIVELY)
+    rates /= np.maximum(1.0, np.linalg.norm(rates, axis=1, keepdims=True) / _USEFUL_RATE)
     rates -= np.median(rates, axis=0)
     stops = starts.searchsorted(starts + length_s - 0.5 * _CELL_S)
     sums = np.cumsum(np.r_[np.zeros((1, 3)), rates], axis=0)
@@ -110,7 +114,7 @@ def _track_all(
 def _tracked(
     camera: Camera, index: int, frames: Iterable[Image | Tracks], settings: TrackerSettings
 ) -> Iterator[Tracks]:
-    """The gyro cannot guide the tracker, since how it is mounted is the question."""
+    """Track the images without the gyro's help, since the rotation between it and the camera is not yet known."""
     tracker, last_ns = None, None
     for frame in frames:
         if last_ns is not None and frame.t_ns <= last_ns:

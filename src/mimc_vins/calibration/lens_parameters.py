@@ -1,4 +1,7 @@
-"""Lets a fit move a rough lens. Held fixed, a few pixels of error in it turn a camera's rotation by degrees."""
+"""A lens's parameters as unknowns of the camera fit.
+
+If the lens were held fixed, a few pixels of error in it would bias the camera's rotation by degrees.
+"""
 
 from dataclasses import replace
 
@@ -24,11 +27,12 @@ def moved(lens: Lens, change: Array) -> Lens:
     return replace(lens, intrinsics=intrinsics, distortion=distortion)
 
 
-def slopes(directions: Array, lens: Lens) -> Array:
-    """How directions (..., 3) move with each of the lens's k values, while their pixels stay: (..., 3, k).
+def bearing_jacobians(directions: Array, lens: Lens) -> Array:
+    """The Jacobians (..., 3, k) of bearings (..., 3) by the lens's k parameters, with their pixels held fixed.
 
-    Differences serve every model. Where the lens does not reach, they are zero.
+    Forward differences are used, since they work for every lens model. The result is zero outside the model's domain.
     """
+    # J_k = (unproject(uv; lens + h_k e_k) - unproject(uv; lens)) / h_k
     steps, uv = _STEP * priors(lens), np.nan_to_num(lens.project(directions))
     others = np.stack([moved(lens, change).unproject(uv) for change in np.diag(steps)], axis=-1)
     return np.nan_to_num((others - lens.unproject(uv)[..., None]) / steps).reshape(*directions.shape, -1)

@@ -1,4 +1,4 @@
-"""Where a fit has found a sensor, and how surely."""
+"""A sensor's fitted extrinsics and time offset, with their covariance."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,14 +13,14 @@ from mimc_vins.rig import Camera, Imu
 
 Sensor = TypeVar("Sensor", Imu, Camera)
 
-# A value counts as revealed if its standard deviation is under these: about what the filter can start from.
-REVEALED_RAD, REVEALED_M, REVEALED_S = math.radians(2.0), 0.02, 0.01
-# The standard deviations of what nothing is known of.
+# A value counts as observable if its standard deviation is under these limits, from which the filter can converge.
+OBSERVABLE_RAD, OBSERVABLE_M, OBSERVABLE_S = math.radians(2.0), 0.02, 0.01
+# The prior standard deviations of values that are completely unknown.
 UNKNOWN_RAD, UNKNOWN_M, UNKNOWN_S = 2.0, 1.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Mounting:
+class ExtrinsicsFit:
     """A sensor's pose in a frame, and t_frame = t_sensor + offset_s.
 
     `covariance` is 7x7: the rotation about the frame's axes, the position along them, and the offset.
@@ -30,14 +30,14 @@ class Mounting:
     offset_s: float
     covariance: Array
     agrees: bool = True
-    """False if no mounting at all makes the sensor's motion that of the reference."""
-    misfit: float = math.inf
-    """For comparing two fits of one sensor."""
+    """False if no rotation and time offset make the sensor's angular rates match the reference IMU's."""
+    residual_rms: float = math.inf
+    """In rad/s for an IMU. For a camera it is a robust estimate, in radians. It compares two fits of one sensor."""
     lens: Lens | None = None
-    """A camera's lens, as the fit has moved it."""
+    """A camera's lens, as the fit has refined it."""
 
     @classmethod
-    def unknown(cls) -> "Mounting":
+    def unknown(cls) -> "ExtrinsicsFit":
         return cls(np.eye(4), 0.0, np.diag(np.repeat([UNKNOWN_RAD, UNKNOWN_M, UNKNOWN_S], [3, 3, 1]) ** 2))
 
     @property
@@ -50,7 +50,7 @@ class Mounting:
 
     @property
     def rotation_sigma(self) -> float:
-        """About the worst axis."""
+        """The standard deviation about the least certain axis, in radians."""
         return math.sqrt(np.linalg.eigvalsh(self.covariance[:3, :3])[-1])
 
     @property
@@ -58,24 +58,24 @@ class Mounting:
         return math.sqrt(self.covariance[6, 6])
 
     @property
-    def revealed(self) -> bool:
+    def observable(self) -> bool:
         """Whether the rotation and the offset are good enough for the filter."""
-        return self.agrees and self.rotation_sigma < REVEALED_RAD and self.offset_sigma < REVEALED_S
+        return self.agrees and self.rotation_sigma < OBSERVABLE_RAD and self.offset_sigma < OBSERVABLE_S
 
     @property
     def sigmas(self) -> dict[str, Any]:
-        """Named as `Odometry.calibration_sigmas` names them."""
+        """The standard deviations, keyed as in `Odometry.calibration_sigmas`."""
         values = np.sqrt(np.diag(self.covariance)).tolist()
         return {"rotation_rad": values[:3], "position_m": values[3:6], "time_offset_s": values[6]}
 
-    def hidden_part(self, shift: Array) -> Array:
-        """The part of a change of position that lies along directions that the motion did not reveal."""
+    def unobservable_part(self, shift: Array) -> Array:
+        """The projection of a change of position on the directions that the motion left unobservable."""
         variances, axes = np.linalg.eigh(self.covariance[3:6, 3:6])
-        hidden = axes[:, variances > REVEALED_M**2]
-        return hidden @ hidden.T @ shift
+        unobservable = axes[:, variances > OBSERVABLE_M**2]
+        return unobservable @ unobservable.T @ shift
 
-    def in_body(self, reference: Imu) -> "Mounting":
-        """From a reference IMU's frame and clock to the body's."""
+    def in_body(self, reference: Imu) -> "ExtrinsicsFit":
+        """The same fit, converted from the reference IMU's frame and clock to the body's."""
         T, axes = pose_of(reference), np.eye(7)
         axes[:3, :3] = axes[3:6, 3:6] = T[:3, :3]
         offset_s = self.offset_s + reference.time_offset_s
@@ -89,6 +89,7 @@ def pose_of(sensor: Imu | Camera) -> Array:
 
 
 def placed(sensor: Sensor, R_body_sensor: Array, p_body_sensor: Array, offset_s: float) -> Sensor:
+    """A copy of the sensor with the given extrinsics and time offset."""
     T = invert(transform(R_body_sensor, p_body_sensor))
     pose: dict[str, Any] = {"T_imu_body" if isinstance(sensor, Imu) else "T_cam_body": T}
     return replace(sensor, **pose, time_offset_s=offset_s, mounted=True)

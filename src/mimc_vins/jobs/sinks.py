@@ -1,9 +1,9 @@
-"""Hands a run's outputs to all that follow it: the files, the summary, the report, the console and the viewer."""
+"""Passes a run's outputs to each of their consumers: the files, the summary, the report, the console and the viewer."""
 
 from typing import TYPE_CHECKING
 
 from mimc_vins.formats.results import VIEW_FILE, ResultWriter
-from mimc_vins.jobs.watcher import Watcher
+from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.measurements import Estimate, Event, Measurement
 from mimc_vins.odometry.insight import Step
 from mimc_vins.odometry.odometry import Odometry
@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from mimc_vins.report.viewer import Viewer
 
 
-class Audience:
-    def __init__(self, odometry: Odometry, writer: ResultWriter, record: Record, watcher: Watcher, view: bool) -> None:
+class OutputSinks:
+    def __init__(
+        self, odometry: Odometry, writer: ResultWriter, record: Record, monitor: JobMonitor, view: bool
+    ) -> None:
         self.history = History(odometry)
-        self._writer, self._record, self._watcher = writer, record, watcher
+        self._writer, self._record, self._monitor = writer, record, monitor
         self._viewer = self._opened_viewer() if view else None
         odometry.on_step = self._step
 
@@ -27,7 +29,7 @@ class Audience:
     def take(self, outputs: list[Estimate | Event]) -> None:
         for output in outputs:
             if isinstance(output, Event):
-                self._watcher.event(output, self._record.seconds(output.t_ns))
+                self._monitor.event(output, self._record.seconds(output.t_ns))
             else:
                 if output.status != "lost":
                     self._writer.add(output)
@@ -51,5 +53,5 @@ class Audience:
 
         file = None if has_screen() else self._writer.folder / VIEW_FILE
         if file:
-            self._watcher.note(f"There is no screen, so the view goes to {file}. Open it with the `rerun` command.")
+            self._monitor.note(f"There is no screen, so the view goes to {file}. Open it with the `rerun` command.")
         return Viewer(self.history.first_rig, self._record.span_ns[0], file)

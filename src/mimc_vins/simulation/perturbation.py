@@ -1,4 +1,4 @@
-"""The rough calibration that a user would start from."""
+"""Perturbs the true calibration, to give the rough one that a user would start from."""
 
 from dataclasses import replace
 
@@ -9,35 +9,35 @@ from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, Rig
+from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
-from mimc_vins.simulation.streams import stream
 
 
-def spoiled_rig(rig: Rig, scenario: Scenario) -> Rig:
+def perturbed_rig(rig: Rig, scenario: Scenario) -> Rig:
     """The rig with Gaussian errors. imu0 has none, because it defines the frame and the clock."""
     imus, cameras = rig.imus, rig.cameras
     if scenario.spoil:
-        imus = tuple(imu if imu.name == "imu0" else _spoiled_imu(imu, scenario) for imu in imus)
-        cameras = tuple(_spoiled_camera(camera, scenario) for camera in cameras)
+        imus = tuple(imu if imu.name == "imu0" else _perturbed_imu(imu, scenario) for imu in imus)
+        cameras = tuple(_perturbed_camera(camera, scenario) for camera in cameras)
     if scenario.zero_readouts:
         cameras = tuple(replace(camera, readout_s=0.0) for camera in cameras)
     return Rig(imus, cameras)
 
 
-def _spoiled_imu(imu: Imu, scenario: Scenario) -> Imu:
+def _perturbed_imu(imu: Imu, scenario: Scenario) -> Imu:
     rng = stream(scenario.seed, imu.name, "spoiling")
     return replace(
         imu,
-        T_imu_body=_knocked(imu.T_imu_body, scenario, rng),
+        T_imu_body=_perturbed_pose(imu.T_imu_body, scenario, rng),
         time_offset_s=rng.normal(imu.time_offset_s, scenario.time_sigma),
     )
 
 
-def _spoiled_camera(camera: Camera, scenario: Scenario) -> Camera:
+def _perturbed_camera(camera: Camera, scenario: Scenario) -> Camera:
     rng = stream(scenario.seed, camera.name, "spoiling")
     return replace(
         camera,
-        T_cam_body=_knocked(camera.T_cam_body, scenario, rng),
+        T_cam_body=_perturbed_pose(camera.T_cam_body, scenario, rng),
         time_offset_s=rng.normal(camera.time_offset_s, scenario.time_sigma),
         readout_s=rng.normal(camera.readout_s, scenario.readout_sigma),
         lens=Lens(
@@ -48,7 +48,7 @@ def _spoiled_camera(camera: Camera, scenario: Scenario) -> Camera:
     )
 
 
-def _knocked(T_sensor_body: Array, scenario: Scenario, rng: np.random.Generator) -> Array:
-    """The sensor turned about its own origin, then moved."""
-    turn = Rotation.from_rotvec(rng.normal(0, scenario.rotation_sigma, 3)).as_matrix()
-    return invert(transform(turn, rng.normal(0, scenario.position_sigma, 3))) @ T_sensor_body
+def _perturbed_pose(T_sensor_body: Array, scenario: Scenario, rng: np.random.Generator) -> Array:
+    """The sensor's pose after a random rotation about its own origin, and a random translation."""
+    rotation = Rotation.from_rotvec(rng.normal(0, scenario.rotation_sigma, 3)).as_matrix()
+    return invert(transform(rotation, rng.normal(0, scenario.position_sigma, 3))) @ T_sensor_body

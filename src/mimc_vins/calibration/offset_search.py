@@ -1,4 +1,4 @@
-"""The search for a sensor's time offset and rotation, by its angular rates against a gyro's."""
+"""A grid search for a sensor's time offset and rotation, which aligns its angular rates with a gyro's."""
 
 from typing import NamedTuple
 
@@ -21,13 +21,17 @@ class Guess(NamedTuple):
 
 
 def offsets_around(given_s: float) -> Array:
-    """The offsets to try. One that is given may be right, of the wrong sign, or what joins two distant clocks."""
+    """The time offsets to try.
+
+    The given offset may be right or have the wrong sign. A large one bridges two clocks, and only its surroundings are
+    searched.
+    """
     centres = (0.0, given_s) if abs(given_s) < 2 * REACH_S else (given_s,)
     return np.arange(min(centres) - REACH_S, max(centres) + REACH_S, _STEP_S)
 
 
 def guesses(reference: ImuLog, spans: Array, rates: Array, offsets: Array, most: int) -> list[Guess]:
-    """The best alignments of mean rates (n, 3) over spans (n, 2), best first. A gait gives several good ones."""
+    """The best alignments of mean rates (n, 3) over spans (n, 2), best first. Periodic motion gives several."""
     moved = spans + offsets[:, None, None]
     covered = reference.covers(moved[..., 0], moved[..., 1])
     counts = covered.sum(axis=1)
@@ -38,12 +42,12 @@ def guesses(reference: ImuLog, spans: Array, rates: Array, offsets: Array, most:
     own, other = _centred(rates[None], weights), _centred(reference.means(moved[tried])[..., 0, :3], weights)
     rotations = nearest_rotation((weights * other).mT @ own)
     spread = (weights * (own**2 + other**2)).sum(axis=(1, 2)) + 1e-12
-    misfits = (weights * (other - own @ rotations.mT) ** 2).sum(axis=(1, 2)) / spread
-    padded = np.r_[np.inf, misfits, np.inf]
-    dips = np.flatnonzero((misfits <= padded[:-2]) & (misfits <= padded[2:]))
-    return [Guess(rotations[k], float(offsets[k])) for k in dips[np.argsort(misfits[dips])][:most]]
+    costs = (weights * (other - own @ rotations.mT) ** 2).sum(axis=(1, 2)) / spread
+    padded = np.r_[np.inf, costs, np.inf]
+    minima = np.flatnonzero((costs <= padded[:-2]) & (costs <= padded[2:]))
+    return [Guess(rotations[k], float(offsets[k])) for k in minima[np.argsort(costs[minima])][:most]]
 
 
 def _centred(values: Array, weights: Array) -> Array:
-    """Biases drop out with the mean."""
+    """Subtract the weighted mean, which removes constant biases."""
     return values - (weights * values).sum(axis=1, keepdims=True)
