@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "calibration"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-import cases
+import calibration_cases as cases
 
 from mimc_vins.calibration.extrinsics import pose_of
 from mimc_vins.evaluation.calibration_errors import calibration_errors

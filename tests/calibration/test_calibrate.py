@@ -1,9 +1,9 @@
 import json
 from dataclasses import replace
 
+import calibration_cases as cases
 import numpy as np
 import pytest
-from calibration import cases
 
 from mimc_vins.calibration.imu_fit import fit_imu
 from mimc_vins.calibration.log_reader import best_excited_span

@@ -1,3 +1,3 @@
-from calibration.conftest import recording, simulation
+from calibration_cases import recording, simulation
 
 __all__ = ["recording", "simulation"]

@@ -1,7 +1,7 @@
 import json
 
+import calibration_cases as cases
 import pytest
-from calibration import cases
 from typer.testing import CliRunner
 
 from mimc_vins.cli.commands import app

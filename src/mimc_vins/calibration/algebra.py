@@ -42,8 +42,8 @@ def sandwich_covariance(
     directions that the data does not constrain. `noise_information` is the part of `information` that comes only from
     noise in the Jacobians, and is discounted.
     """
-    # P = W + W (sum of g_b g_b^T) W B / (B - 1), with W = (information + prior)^-1 and g_b the gradient of block b of
-    # B.
+    # With W = (information + prior)^-1, and g_b the summed gradient of each of the B blocks:
+    # P = W + W (sum of g_b g_b^T) W B / (B - 1)
     white = np.linalg.inv(information + np.diag(prior_sigmas**-2.0))
     sums = np.array([block.sum(axis=0) for block in np.array_split(gradients, _BLOCKS)])
     scatter = white @ sums.T @ sums @ white * _BLOCKS / (_BLOCKS - 1)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from mimc_vins.calibration.extrinsics import placed, pose_of
@@ -226,3 +227,14 @@ def scramble_imus(copy, rng, most_shift_s=0.2):
         replace(imu, T_imu_body=T @ T_body_first, time_offset_s=offset_s - first_s)
         for imu, (T, offset_s) in zip(copy.rig.imus, truths, strict=True)
     ]
+
+
+@pytest.fixture(scope="session")
+def simulation(tmp_path_factory):
+    return random_simulation(tmp_path_factory.mktemp("rig"), 1, 0.0, imus=2, cameras=2, duration_s=12)
+
+
+@pytest.fixture(scope="session")
+def recording(simulation, tmp_path_factory):
+    """A sound recording of 2 IMUs and 2 cameras, with its true rig."""
+    return write_simulation(simulation, tmp_path_factory.mktemp("recording"), simulation.true_rig)
