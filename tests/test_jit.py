@@ -34,6 +34,52 @@ import scipy.linalg.cython_blas
 print(scipy.linalg.cython_blas.__name__, scipy.linalg.inv([[4.0]]).item())
 """
 
+RECORDS = """
+from typing import NamedTuple
+import numpy as np
+from mimc_vins.jit import helper, inlined, kernel, on_first_compile
+
+class Sensor(np.void):
+    pass
+
+POSE = np.dtype([("R", "f8", (3, 3)), ("p", "f8", (3,))], align=True)
+SENSOR = np.dtype((Sensor, np.dtype([("pose", POSE), ("column", "i8"), ("active", "?")], align=True)))
+
+class State(NamedTuple):
+    sensors: np.ndarray
+    base: Sensor
+
+class Offsets(NamedTuple):
+    rotation: int
+    position: int
+
+OFFSETS = Offsets(0, 3)
+
+@inlined
+def position_column(sensor):
+    return sensor.column + OFFSETS.position
+
+@helper
+def move(pose, by):
+    pose.p[:] += by.R[1] * by.p[2]
+
+@kernel
+def moved(state):
+    out = np.empty(len(state.sensors), SENSOR)
+    for k in range(len(out)):
+        out[k] = state.sensors[k]
+        move(out[k].pose, state.base.pose)
+        out[k].column = position_column(out[k])
+    state.base.active = True
+    return out
+
+sensors = np.zeros(2, SENSOR)
+sensors["column"], sensors["pose"]["R"], sensors["pose"]["p"] = (0, 6), np.eye(3), ((1, 2, 3), (4, 5, 6))
+with on_first_compile(lambda: print("compiling")):
+    out = moved(State(sensors, sensors[0]))
+print(out["column"].tolist(), out["pose"]["p"].tolist(), sensors["active"].tolist())
+"""
+
 
 def package(folder, constant):
     (folder / "inner").mkdir(parents=True)
@@ -86,3 +132,10 @@ def test_a_cached_kernel_does_not_import_what_compiling_it_needed(tmp_path):
     )
     outputs = [subprocess.check_output([sys.executable, tmp_path / "main.py"], text=True) for _ in "12"]
     assert outputs == ["3.0 True\n", "3.0 False\n"]
+
+
+def test_a_kernel_of_nested_records_compiles_and_loads_from_the_cache(tmp_path):
+    (tmp_path / "records.py").write_text(RECORDS)
+    outputs = [subprocess.check_output([sys.executable, "-c", "import records"], cwd=tmp_path, text=True) for _ in "12"]
+    result = "[3, 9] [[1.0, 5.0, 3.0], [4.0, 8.0, 6.0]] [True, False]\n"
+    assert outputs == ["compiling\n" + result, result]

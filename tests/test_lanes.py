@@ -9,11 +9,15 @@ from mimc_vins.jit.lanes import (
     gather_pairs,
     higher,
     highest,
+    lane_numbers,
     load,
+    load_first,
     lower,
     root,
     store,
+    store_first,
     total,
+    transposed,
 )
 
 
@@ -52,3 +56,30 @@ def test_integers_behave_as_numpys():
     assert on_bytes(data, places, out) == data[3:19].max()
     x, pairs = data[3:19:2], data[places] + 256 * data[places + 1].astype(int)
     np.testing.assert_array_equal(out, [x + np.uint8(200), x & 254, pairs, np.trunc((places - 9) * 0.3)])
+
+
+@kernel
+def on_first_lanes(data, wanted, loaded, stored):
+    store(loaded, 0, load_first(data, 1, 8, wanted))
+    store_first(stored, 0, lane_numbers(8), wanted)
+
+
+@pytest.mark.parametrize("wanted", [0, 3, 8, 11])
+def test_only_the_first_lanes_are_loaded_and_stored(wanted):
+    data, loaded, stored = np.arange(1.0, 10.0), np.full(8, -1.0), np.full(8, -1.0)
+    on_first_lanes(data, wanted, loaded, stored)
+    first = np.arange(8) < wanted
+    np.testing.assert_array_equal([loaded, stored], [np.where(first, data[1:], 0), np.where(first, range(8), -1)])
+
+
+@kernel
+def transpose(A, out):
+    columns = transposed((load(A, 0, 4), load(A, 4, 4), load(A, 8, 4), load(A, 12, 4)))
+    for k in range(4):
+        store(out, 4 * k, columns[k])
+
+
+def test_rows_are_transposed():
+    A, out = np.arange(16.0).reshape(4, 4), np.zeros((4, 4))
+    transpose(A, out)
+    np.testing.assert_array_equal(out, A.T)

@@ -1,15 +1,15 @@
-"""The decorators that make kernels, and the functions that those call."""
+"""The decorators for compiled code. A kernel is called from Python, and a helper is called from kernels."""
 
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from numba.core import event, types
-from numba.core.typing.templates import infer_global
+from numba.core import event
 
-from mimc_vins.jit.caching import Cache, fingerprint
-from mimc_vins.jit.compiling import Dispatcher, HelperCompiler, KernelCompiler
+from mimc_vins.jit.fingerprints import fingerprint
+from mimc_vins.jit.numba_internals import cached_dispatcher, register_helper
 
 __all__ = ["fingerprint", "helper", "inlined", "kernel", "long_kernel", "on_first_compile"]
 
@@ -25,20 +25,21 @@ _OPTIONS = {
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function on first use, and cache it on disk. It keeps the GIL: handing that over takes longer."""
+    """Compile a function on first use, and cache it on disk.
+
+    The kernel keeps the GIL while it runs, because releasing and retaking that costs more than a short call.
+    """
     return _compiled(function, nogil=False)
 
 
 def long_kernel(function: Function) -> Function:
-    """A `kernel` that runs for a tenth of a millisecond or more, and lets other threads run meanwhile."""
+    """Make a `kernel` that releases the GIL. Use it for calls that take a tenth of a millisecond or more."""
     return _compiled(function, nogil=True)
 
 
 def _compiled(function: Function, nogil: bool) -> Function:
-    dispatcher = Dispatcher(function, targetoptions=_OPTIONS | {"nogil": nogil}, pipeline_class=KernelCompiler)
-    with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles.
-        dispatcher._cache = Cache(function)
-    return cast(Function, dispatcher)
+    source_stamp = fingerprint(Path(function.__code__.co_filename))
+    return cast(Function, cached_dispatcher(function, _OPTIONS | {"nogil": nogil}, source_stamp))
 
 
 def helper(function: Function) -> Function:
@@ -47,15 +48,14 @@ def helper(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A `helper` for inner loops, where passing its arrays would cost more than its work."""
+    """Make a `helper` that is always inlined. Use it where passing its arrays would cost more than its work."""
     return _for_kernels(function, forceinline=True)
 
 
 def _for_kernels(function: Function, forceinline: bool) -> Function:
-    """Numba's register_jitable would compile it once more for each kind of caller."""
     options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": forceinline}
-    dispatcher = vars(function)["compiled"] = Dispatcher(function, targetoptions=options, pipeline_class=HelperCompiler)
-    infer_global(function, types.Dispatcher(dispatcher))
+    # Numba holds only a weak reference to the dispatcher, so the function has to keep it alive.
+    vars(function)["compiled"] = register_helper(function, options)
     return function
 
 

@@ -1,4 +1,4 @@
-"""Short vectors for kernels, so that hot loops need not hope for the vectoriser.
+"""Explicit SIMD vectors for kernels, so that hot loops do not depend on LLVM's automatic vectoriser.
 
 A value of `Lanes` is one LLVM vector, which becomes as many registers as the machine needs for it. The operators
 + - * / & | << >> work lane by lane, and take a plain number on either side. Integers wrap around. Nothing here checks
@@ -42,7 +42,7 @@ class _Model(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def _primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
-    """The definition is given its arguments' types, and returns the signature and what generates the code."""
+    """Make an intrinsic. `definition` takes the arguments' types, and returns a signature and a code generator."""
     return intrinsic(prefer_literal=True)(definition)
 
 
@@ -96,7 +96,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, at: Any, t
 
 @_primitive
 def load(_: Any, array: Any, at: Any, count: Any) -> Any:
-    """A constant `count` of elements, from a place in a contiguous array taken as flat."""
+    """Load `count` elements from the flat index `at` of a contiguous array. `count` must be a constant."""
     if not (isinstance(count, types.IntegerLiteral) and array.layout == "C"):
         return None
     kind = _Type(array.dtype, count.literal_value)
@@ -110,7 +110,7 @@ def load(_: Any, array: Any, at: Any, count: Any) -> Any:
 
 @_primitive
 def lane_numbers(_: Any, count: Any) -> Any:
-    """The floats 0, 1, 2 and so on, in a constant `count` of lanes."""
+    """Return the floats 0, 1, 2 and so on in `count` lanes. `count` must be a constant."""
     if not isinstance(count, types.IntegerLiteral):
         return None
     kind = _Type(types.float64, count.literal_value)
@@ -123,7 +123,7 @@ def lane_numbers(_: Any, count: Any) -> Any:
 
 @_primitive
 def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
-    """The reverse of `load`."""
+    """Store all the lanes at the flat index `at` of a contiguous array."""
     if not (array.layout == "C" and array.mutable and array.dtype == lanes.dtype):
         return None
 
@@ -136,7 +136,10 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 
 
 def _masked(context: Any, builder: Any, verb: str, kind: _Type, array: Any, values: Any, wanted: Any) -> Any:
-    """Load or store some first lanes. `values` are the array, the place, and the lanes or what stands in for them."""
+    """Load or store only the first `wanted` lanes.
+
+    `values` holds the array, the flat index, and a vector: the one to store, or the filler of a load's other lanes.
+    """
     vector, numbers = context.get_value_type(kind), _Type(types.intp, kind.count)
     places = ir.Constant(context.get_value_type(numbers), list(range(kind.count)))
     mask = builder.icmp_signed("<", places, _spread(context, builder, wanted, types.intp, numbers))
@@ -149,7 +152,7 @@ def _masked(context: Any, builder: Any, verb: str, kind: _Type, array: Any, valu
 
 @_primitive
 def load_first(_: Any, array: Any, at: Any, count: Any, wanted: Any) -> Any:
-    """As `load`, but the lanes past the `wanted` are zero, and their memory is not touched."""
+    """Like `load`, but read only the first `wanted` elements, and set the other lanes to zero."""
     if not (isinstance(count, types.IntegerLiteral) and array.layout == "C"):
         return None
     kind = _Type(array.dtype, count.literal_value)
@@ -163,7 +166,7 @@ def load_first(_: Any, array: Any, at: Any, count: Any, wanted: Any) -> Any:
 
 @_primitive
 def store_first(_: Any, array: Any, at: Any, lanes: Any, wanted: Any) -> Any:
-    """The reverse of `load_first`."""
+    """Like `store`, but write only the first `wanted` lanes."""
     if not (array.layout == "C" and array.mutable and array.dtype == lanes.dtype):
         return None
 
@@ -176,7 +179,7 @@ def store_first(_: Any, array: Any, at: Any, lanes: Any, wanted: Any) -> Any:
 
 @_primitive
 def gather_pairs(_: Any, data: Any, places: Any) -> Any:
-    """For each of some int32 places among bytes, the byte there plus 256 times the next."""
+    """Return `data[i] + 256 * data[i + 1]` for each int32 index i in `places`. `data` is an array of bytes."""
     if not (data.layout == "C" and data.dtype == types.uint8 and places.dtype == types.int32):
         return None
     kind = _Type(types.uint16, places.count)
@@ -194,7 +197,7 @@ def gather_pairs(_: Any, data: Any, places: Any) -> Any:
 
 @_primitive
 def convert(_: Any, lanes: Any, number_class: Any) -> Any:
-    """To a type such as np.float32. Floats are cut towards zero, and must fit."""
+    """Convert each lane to a type such as np.float32. A float that becomes an integer is truncated, and must fit."""
     source, kind = lanes.dtype, _Type(number_class.instance_type, lanes.count)
     if isinstance(source, types.Float) and isinstance(kind.dtype, types.Float):
         name = "fpext" if kind.dtype.bitwidth > source.bitwidth else "fptrunc"
@@ -225,19 +228,19 @@ def _extreme(relation: str, a: Any, b: Any) -> Any:
 
 @_primitive
 def lower(_: Any, a: Any, b: Any) -> Any:
-    """Lane by lane. Where either is NaN, it is b."""
+    """Return the minimum of a and b in each lane. Where either is NaN, the result is b."""
     return _extreme("<", a, b)
 
 
 @_primitive
 def higher(_: Any, a: Any, b: Any) -> Any:
-    """Lane by lane. Where either is NaN, it is b."""
+    """Return the maximum of a and b in each lane. Where either is NaN, the result is b."""
     return _extreme(">", a, b)
 
 
 @_primitive
 def at_most(_: Any, a: Any, b: Any) -> Any:
-    """One in the lanes where a <= b, and zero in the others."""
+    """Return one in the lanes where a <= b, and zero in the others."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = signature.return_type
@@ -249,7 +252,7 @@ def at_most(_: Any, a: Any, b: Any) -> Any:
 
 @_primitive
 def root(_: Any, lanes: Any) -> Any:
-    """The square roots."""
+    """Return the square root of each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         prototype, name = ir.FunctionType(values[0].type, [values[0].type]), _llvm_name(lanes)
@@ -260,7 +263,7 @@ def root(_: Any, lanes: Any) -> Any:
 
 @_primitive
 def every_other(_: Any, lanes: Any) -> Any:
-    """Lanes 0, 2, 4 and so on."""
+    """Return lanes 0, 2, 4 and so on, as a vector of half the length."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _picked(builder, values[0], range(0, lanes.count, 2))
@@ -270,7 +273,7 @@ def every_other(_: Any, lanes: Any) -> Any:
 
 @_primitive
 def transposed(_: Any, rows: Any) -> Any:
-    """Of a tuple of as many vectors as each has lanes, a power of two."""
+    """Transpose a square matrix that is given as a tuple of row vectors. Its size must be a power of two."""
     if not (rows.count == rows.dtype.count and rows.count.bit_count() == 1):
         return None
 
@@ -301,11 +304,11 @@ def _folded(lanes: _Type, combine: Callable[[Any, Any, Any], Any]) -> Any:
 
 @_primitive
 def total(_: Any, lanes: Any) -> Any:
-    """The sum of the lanes, whose count is a power of two."""
+    """Return the sum of the lanes. Their count must be a power of two."""
     return _folded(lanes, lambda builder, a, b: builder.add(a, b) if _variant(lanes.dtype) else builder.fadd(a, b))
 
 
 @_primitive
 def highest(_: Any, lanes: Any) -> Any:
-    """The largest of the lanes, whose count is a power of two."""
+    """Return the largest of the lanes. Their count must be a power of two."""
     return _folded(lanes, lambda builder, a, b: builder.select(_compared(builder, lanes.dtype, ">", a, b), a, b))
