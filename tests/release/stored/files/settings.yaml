@@ -1,0 +1,3 @@
+filter:
+  landmarks: 25
+tracker.features: 100
