@@ -52,3 +52,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_method_has_the_sections_that_the_code_cites():
+    cited = {
+        *("State", "Propagation", "Cloning", "Multi-IMU constraint", "Base switch", "Interpolation", "Reprojection"),
+        *("MSCKF update", "SLAM landmarks", "ZUPT", "First-estimate Jacobians", "Schmidt updates", "Gauge"),
+        *("Body frame without imu0", "Initialisation", "Departures from the paper"),
+    }
+    assert cited <= set(re.findall(r"^## (.*)", (ROOT / "docs/method.md").read_text("utf-8"), re.MULTILINE))
