@@ -16,5 +16,5 @@ rows:
   - {label: 6 cameras with a window of 3 s, cameras: 6, filter.clones: 30}
   - {label: 1 camera with landmarks, cameras: 1, filter.landmarks: 150}
   - {label: 6 cameras with landmarks, cameras: 6, filter.landmarks: 150}
-  # Six cameras take 9.7 times as many images as the first, which is worth this much less noise.
+  # Six cameras take 9.7 times as many images as the first, which carries as much information as this pixel noise.
   - {label: 1 camera as precise as six, cameras: 1, pixel_noise: 0.32, filter.pixel_noise: 0.32}

@@ -1,4 +1,4 @@
-# The parameters are those of the paper's Table I, but the readouts are guessed as zero, so their prior is wider.
+# The parameters are those of the paper's Table I, but the readout times start at zero, so their prior is wider.
 title: Consistency of 3 IMUs and 3 cameras
 runs: 30
 paths:

@@ -1,4 +1,4 @@
-# The paper's test: of three pairs of an IMU and a camera, the first dies at 96 s and the second at 192 s.
+# The paper's test: of three pairs of an IMU and a camera, the first fails at 96 s and the second at 192 s.
 title: Two of three pairs die
 runs: 30
 paths:

@@ -1,4 +1,4 @@
-# Nothing fails here, so every event is a false alarm. The odometry starts by itself, from a perturbed calibration.
+# Nothing fails here, so every event is a false alarm. The odometry initialises by itself, from a perturbed calibration.
 title: No faults
 runs: 7
 start: auto

@@ -1,4 +1,4 @@
-# 200 random schedules of every kind of fault, each against one sound pair on the same path with the same seed.
+# 200 random schedules of every kind of fault, each compared with one sound IMU and camera on the same path and seed.
 title: Random faults
 runs: 25
 paths: [walk, drone, stop-and-go, car]
