@@ -61,3 +61,12 @@ def test_the_method_has_the_sections_that_the_code_cites():
         *("Body frame without imu0", "Initialisation", "Departures from the paper"),
     }
     assert cited <= set(re.findall(r"^## (.*)", (ROOT / "docs/method.md").read_text("utf-8"), re.MULTILINE))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    package = ROOT / "src/mimc_vins"
+    for path, name in re.findall(r"`([\w/]+/\w+\.py)`(?: \| `(\w+)` \|)?", page.read_text("utf-8")):
+        found = [folder / path for folder in (ROOT, package, package / "filter") if (folder / path).exists()]
+        assert found, path
+        assert not name or re.search(rf"(def|class) {name}\b", found[0].read_text("utf-8")), name

@@ -29,7 +29,7 @@ def test_looking_along_is_a_rotation_that_ends_in_the_direction(direction):
 
 @given(vectors, vectors, vectors)
 def test_small_matrices_are_numpys(a, b, c):
-    A, B = small.mat_step(so3.exp(a), small.outer(b, c), 0.05), small.skew(b)
+    A, B = small.mat_add_scaled(so3.exp(a), small.outer(b, c), 0.05), small.skew(b)
     np.testing.assert_allclose(small.matmul(A, B), np.array(A) @ np.array(B), atol=1e-12)
     np.testing.assert_allclose(small.inverse(A), np.linalg.inv(A), atol=1e-10)
     np.testing.assert_allclose(small.apply(B, c), np.cross(b, c), atol=1e-12)

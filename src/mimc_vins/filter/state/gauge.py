@@ -20,7 +20,7 @@ def directions(state: State, imus: list[int]) -> Array:
 
     Anchored landmarks move with their clones, so their errors do not change.
     """
-    # A yaw ψ and a shift s give θ = ψ z, δp = ψ z x (p - pivot) + s and δv = ψ z x v, at the first estimates.
+    # A yaw ψ and a shift s give θ = ψ z, δp = ψ z x (p - pivot) + s and δv = ψ z x v, at the first estimates (FEJ).
     errors = state.errors
     N, pivot = np.zeros((state.covariance.size, SIZE)), state.clones[state.newest].fej_p
     poses = [(errors.clones[k], state.clones[k].fej_p) for k in range(state.clone_count)]

@@ -47,7 +47,7 @@ def joining(state: State, index: int, base: int, bias_sigmas: Array) -> Joining:
     _, H = constraint(imu, body, t)
     solved = np.zeros((MOTION.size, EXTRINSICS.size + POSE.size))
     solved[: POSE.size] = -np.linalg.solve(H[:, : POSE.size], np.hstack([H[:, IMU.extrinsic_R :], np.eye(POSE.size)]))
-    # δv = δv_base - [v - v_base] θ_base, with v_base at its first estimate
+    # δv = δv_base - [v - v_base] θ_base, with v_base at its first estimate (FEJ)
     by_base, velocity = np.zeros((MOTION.size, MOTION.size)), slice(MOTION.v, MOTION.gyro_bias)
     by_base[velocity, velocity], by_base[velocity, : MOTION.p] = np.eye(3), np.cross(v - leader.fej_v, np.eye(3))
     jacobians = {
