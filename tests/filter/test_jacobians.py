@@ -158,11 +158,11 @@ def test_a_landmarks_pixels(estimator, order, camera):
             observe(seen[frame], 300.0, v, frame, poses.frames[frame], state.cameras[camera])
         seen["weight"] = 1.0
         inverse_depth.to_world(feature, state.clones[anchor])
-        rows = np.zeros((6, STATE + errors.window.size))
+        rows = np.zeros((6, STATE + errors.visual.size))
         assert fill_rows(rows, layout, seen, feature, (anchor, camera), poses, state.cameras, state.clones)
         return rows
 
-    expected = by_blocks(lambda other: -rows_at(other)[:, RESIDUAL], state, errors.landmarks[index], errors.window)
+    expected = by_blocks(lambda other: -rows_at(other)[:, RESIDUAL], state, errors.landmarks[index], errors.visual)
     assert_close(np.delete(rows_at(state), RESIDUAL, axis=1), expected, 5e-3)
 
 

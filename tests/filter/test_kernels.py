@@ -86,13 +86,13 @@ def test_marginalising_keeps_the_rest():
 def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(seed, count):
     rng = np.random.default_rng(seed)
     state = State(1, 1, 3, 0)
-    state.covariance.reset(state.errors.window, 1.0)
+    state.covariance.reset(state.errors.visual, 1.0)
     scales = 10.0 ** rng.uniform(-3, 4, 35)
     H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 35)) * scales, rng.normal(size=count)
     stacked = np.column_stack([residual, H])
     gram = np.triu(stacked.T @ stacked)
     rows, unexplained = compress(state, Linearised(Track.table(0), TrackResult.table(0), gram, np.empty((0, 3, 39))))
-    compressed = rows.jacobians[state.errors.window]
+    compressed = rows.jacobians[state.errors.visual]
     assert unexplained + rows.residual @ rows.residual == pytest.approx(residual @ residual)
     assert len(compressed) == min(count, 30)
     np.testing.assert_allclose(

@@ -189,11 +189,11 @@ def test_random_schedules_of_faults(path, count, seed):
 def test_a_camera_is_taken_back_whichever_part_of_its_fit_is_largest(turn, delay):
     supervisor = run(duration_s=2).odometry._navigator.supervisor
     camera, estimator = supervisor.cameras[0], supervisor.estimator
-    supervisor.status.take_out("cam0", "faulty", "")
+    supervisor.sensors.take_out("cam0", "faulty", "")
     camera._readmit(
         estimator, Refit(estimator.state.cameras[0].extrinsics, np.r_[turn, np.zeros(5), delay], 1e-6 * np.eye(7))
     )
-    assert ("new extrinsics" in supervisor.status.events[-1][2]) == (turn + delay > 0.05)
+    assert ("new extrinsics" in supervisor.sensors.events[-1][2]) == (turn + delay > 0.05)
 
 
 @pytest.mark.parametrize("path", ["walk", "drone", "car", "stop-and-go"])

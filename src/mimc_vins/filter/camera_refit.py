@@ -38,16 +38,16 @@ class Refit(NamedTuple):
 
 def refit_camera(estimator: Estimator, camera: int, frames: list[Frame]) -> Refit | None:
     """An iterated update on a copy of the state, from frames within its window. None if they do not fit."""
-    state, base, rho = copy.deepcopy(estimator.state), estimator.active[0], estimator.visual.typical_rho
+    state, base, rho = copy.deepcopy(estimator.state), estimator.base, estimator.visual.typical_rho
     database = FeatureDatabase(estimator.groups)
     database.add(frames)
     tracks = database.tracks(0, state.landmarks[:0])
     tracks = for_batch_fit(tracks, tracks["count"] >= LEAST_OBSERVATIONS, MOST_TRACKS)
     if len(tracks) < LEAST_TRACKS:
         return None
-    window, extrinsics = state.errors.window, state.errors.cameras[camera].extrinsics
+    visual, extrinsics = state.errors.visual, state.errors.cameras[camera].extrinsics
     state.covariance.inflate(extrinsics, np.diag(KNOCK_SIGMAS**2))
-    P, error, scale = state.covariance.of(window), np.zeros(state.covariance.size), math.inf
+    P, error, scale = state.covariance.of(visual), np.zeros(state.covariance.size), math.inf
     for _ in range(6):
         cameras, stamps = database.frame_cameras, database.frame_stamps
         poses = frame_poses(state, base, estimator.histories[base], cameras, stamps, estimator.settings)
@@ -58,14 +58,14 @@ def refit_camera(estimator: Estimator, camera: int, frames: list[Frame]) -> Refi
         # The iterated EKF in information form, with A = H^T H:  δx <- P (I + A P)^-1 (H^T r + A δx)
         information, gradient = linearised.normal_equations()
         gain = np.linalg.inv(np.eye(len(P)) + information @ P)
-        weighted = gain @ (gradient + information @ error[window.span])
+        weighted = gain @ (gradient + information @ error[visual.span])
         undo = -error
-        error[window.span] = P @ weighted
+        error[visual.span] = P @ weighted
         state.correct(undo + error)
         chi2, dof = linearised.results["chi2"][used], linearised.results["dof"][used]
         scale = 3.0 * max(1.0, float(np.median(chi2 / dof)))
     inliers = sum(one < chi2_quantile(count, GATE) for one, count in zip(chi2.tolist(), dof.tolist(), strict=True))
-    if inliers < LEAST_INLIER_SHARE * len(tracks) or not weighted @ error[window.span] < MOST_PRIOR_CHI2:
+    if inliers < LEAST_INLIER_SHARE * len(tracks) or not weighted @ error[visual.span] < MOST_PRIOR_CHI2:
         return None
-    state.covariance.of(window)[:] = P @ gain
+    state.covariance.of(visual)[:] = P @ gain
     return Refit(state.cameras[camera].extrinsics, error[extrinsics.span], state.covariance.of(extrinsics).copy())

@@ -1,4 +1,4 @@
-"""The filter, one step at a time. It is the only writer of its state and covariance."""
+"""The filter, one step at a time. Its state and covariance change only within its methods."""
 
 import copy
 import math
@@ -65,6 +65,11 @@ class Estimator:
         # Cameras whose extrinsics are fixed would tell where the body is, even without imu0.
         self._body_is_free = settings.calibration.camera_pose and settings.calibration.camera_time
 
+    @property
+    def base(self) -> int:
+        """The IMU that gives the clones."""
+        return self.active[0]
+
     def start(self, start: Start, frames: list[Frame], imus: list[int]) -> None:
         state, self.active = self.state, [start.imu]
         set_motion(state.imus[start.imu], start.motion, start.t)
@@ -119,14 +124,14 @@ class Estimator:
 
     def pose(self, t: float) -> prediction.Pose:
         """The body's pose at a time not before the last step, from the base IMU."""
-        base, state = self.active[0], self.state
+        base, state = self.base, self.state
         history = self.histories[base] if t > state.clone_times.item(state.newest) else None
         predicted = prediction.predict(state.imus[base], history, t, self.settings.gravity)
         return prediction.pose_of(predicted, body_frame.imu_covariance(state, base))
 
     def velocity_sigma(self) -> float:
         """The root of the base IMU's summed velocity variances."""
-        return self.state.covariance.total_sigma(self.state.errors.imus[self.active[0]].velocity)
+        return self.state.covariance.total_sigma(self.state.errors.imus[self.base].velocity)
 
     def fork(self) -> "Estimator":
         """An independent copy that reads the same measurements."""
@@ -163,7 +168,7 @@ class Estimator:
     # The parts of a step.
 
     def _marginalise_imus_and_switch_base(self, kept: list[int]) -> None:
-        """If the base is among those that leave, the next active IMU becomes the base.
+        """If the base leaves, the next active IMU becomes the `base`, by being first in `active`.
 
         The paper then transforms the whole state (eq. 64 to 68). Here clones and extrinsics are relative to the body
         and not to the base, so there is nothing to transform (method: Base switch).
@@ -197,16 +202,14 @@ class Estimator:
             if imu not in self.active:
                 if imu == self.body_imu and state.body_frame_covariance is not None:
                     body_frame.reattach(state, imu)
-                state.imus[imu], jacobians, noise = multi_imu.joining(
-                    state, imu, self.active[0], self._bias_sigmas[imu]
-                )
+                state.imus[imu], jacobians, noise = multi_imu.joining(state, imu, self.base, self._bias_sigmas[imu])
                 state.covariance.assign(state.errors.imus[imu].motion, jacobians, noise)
                 self.active.append(imu)
 
     def _zupt_update(self, frames: list[Frame]) -> None:
         if not self.settings.standstill:
             return
-        may_begin, rows = self._zupt.decide(self.state, frames, self.active[0], self.visual.typical_rho)
+        may_begin, rows = self._zupt.decide(self.state, frames, self.base, self.visual.typical_rho)
         if may_begin:
             self.state.clone_zupt_pose(self.state.newest)
         elif rows:
@@ -216,8 +219,7 @@ class Estimator:
 
     def _visual_update(self, frames: list[Frame]) -> None:
         """MSCKF features and SLAM landmarks together. Each track has passed its own gate by then."""
-        base = self.active[0]
-        linearised = self.visual.linearise(self.state, frames, base, self.histories[base])
+        linearised = self.visual.linearise(self.state, frames, self.base, self.histories[self.base])
         slam.admit(self.state, linearised, self.visual.database)
         rows, dropped_chi2 = compress(self.state, linearised)
         self.excess_chi2 += self.update(rows)

@@ -58,8 +58,8 @@ class Navigator:
         self.sequencer.overlaps.check(t, self.sequencer.absent)
         if self.starter:
             self._try_start(self.starter, t, due)
-        elif due or self.estimator.active[0] not in self.supervisor.running(t):
-            if self.sequencer.is_tail(t) and not set(self.estimator.active) & set(self.supervisor.running(t)):
+        elif due or self.estimator.base not in self.supervisor.running(t):
+            if self.sequencer.is_ending(t) and not set(self.estimator.active) & set(self.supervisor.running(t)):
                 return []
             self._track(t)
         pose = None if self.starter else self._vetted_pose(t)
@@ -99,7 +99,7 @@ class Navigator:
         if self._checkpoint is None or (t == self._last_clone and not supervisor.is_contradicted):
             self._checkpoint = Checkpoint(t, pose, copied(state.imus), copied(state.cameras))
         settled = state.clone_count >= self.settings.filter.clones
-        self.status = "starting" if not settled else "tracking" if supervisor.is_whole else "degraded"
+        self.status = "starting" if not settled else "tracking" if supervisor.uses_every_sensor else "degraded"
         return pose
 
     def _lose(self, cause: str) -> None:
@@ -108,7 +108,7 @@ class Navigator:
         if self._checkpoint:
             rig = refined_rig(rig, self._checkpoint.imus, self._checkpoint.cameras)
             self._recovery, self.status = Recovery(self._checkpoint, self.inputs.imus), "lost"
-            self.supervisor.status.report(None, "lost", cause)
+            self.supervisor.sensors.report(None, "lost", cause)
         self.supervisor.estimator, self.supervisor.second = self._new_estimator(rig), None
         self.starter, self.given = Starter(rig, self.settings, self.inputs), None
 
@@ -129,7 +129,7 @@ class Navigator:
             start, self.gauge_uncertainty = recovery.continued(start)
         self.supervisor.begin(start)
         if recovery:
-            self.supervisor.status.report(None, "restarted", "It goes on from the last good pose.")
+            self.supervisor.sensors.report(None, "restarted", "It goes on from the last good pose.")
         for time in starter.times:
             if time > start.t and self.starter is None:
                 self._track(time)
@@ -155,7 +155,7 @@ class Navigator:
         return start_from(given, begin, imus[0], self.rig, self.settings, self.inputs)
 
     def _events(self, t_ns: int) -> list[Event]:
-        sensors, steps = self.supervisor.status, self.sequencer.clocks.steps
+        sensors, steps = self.supervisor.sensors, self.sequencer.clocks.steps
         while self._told_steps < len(steps) and steps[self._told_steps].t_ns <= t_ns:
             _, sensor, by_ns = steps[self._told_steps]
             self._told_steps += 1

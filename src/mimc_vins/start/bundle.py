@@ -15,14 +15,14 @@ from mimc_vins.filter.models.propagation import propagate
 from mimc_vins.filter.models.rigid_body import clone_body_pose
 from mimc_vins.filter.state.blocks import CAMERA, MOTION, Camera, Motion
 from mimc_vins.filter.state.calibration import camera_priors, imu_priors, state_from_rig
-from mimc_vins.filter.state.gauge import GAUGE_SIGMA
+from mimc_vins.filter.state.gauge import first_sigmas
 from mimc_vins.filter.state.state import set_motion
 from mimc_vins.filter.updates.feature_database import USED, FeatureDatabase, Track
 from mimc_vins.filter.updates.linearisation import linearise
 from mimc_vins.filter.updates.msckf import FeatureOptions
 from mimc_vins.filter.updates.selection import for_batch_fit
 from mimc_vins.geometry import so3
-from mimc_vins.geometry.small import Array, Pixels, mat
+from mimc_vins.geometry.small import Array, Mask, mat
 from mimc_vins.records import Table, copied
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
@@ -32,7 +32,7 @@ MOST_TRACKS, LEAST_OBSERVATIONS = 80, 4
 TILT_SIGMA, VELOCITY_SIGMA = 0.5, 10.0
 # The unknowns are errors from the first guess: the motion's, and then each camera's.
 ROTATION, VELOCITY, GYRO_BIAS = (slice(first, first + 3) for first in (MOTION.R, MOTION.v, MOTION.gyro_bias))
-CAMERAS = slice(MOTION.size, None)
+TILT, CAMERAS = slice(MOTION.R, MOTION.R + 2), slice(MOTION.size, None)
 FAILED_CHI2 = 1e5  # per degree of freedom, for a track that cannot be triangulated
 
 
@@ -83,7 +83,7 @@ class Bundle:
         self.tracks = _long_tracks(self.database.tracks(0, self.state.landmarks))
 
         biases = [self.settings.gyro_bias_sigma, self.settings.accel_bias_sigma]
-        motion_sigmas = np.repeat([TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, *biases], [2, 4, 3, 3, 3])
+        motion_sigmas = first_sigmas(TILT_SIGMA, VELOCITY_SIGMA, *biases)
         if known:
             motion_sigmas = np.sqrt(known.covariance.diagonal())
         cameras = np.array([camera_priors(one, settings.calibration) for one in rig.cameras])
@@ -92,12 +92,12 @@ class Bundle:
         self.sigmas = np.concatenate([motion_sigmas, cameras.ravel()])
         self.first_motion = known.motion if known else self._level_guess()
 
-    def optimise(self, error: Array, options: FeatureOptions, free: Pixels, most_steps: int) -> Fit:
+    def optimise(self, error: Array, options: FeatureOptions, free: Mask, most_steps: int) -> Fit:
         """Levenberg-Marquardt over the free unknowns."""
         fit, damping, scale = self._linearise(error, options), 0.0, options.cauchy_scale
         for _ in range(most_steps):
             trial = self._stepped(fit, options, free, damping)
-            if self.cost(trial, scale) > self.cost(fit, scale):  # A long step along a bent valley climbs its side.
+            if self.cost(trial, scale) > self.cost(fit, scale):  # It overshot a curved valley, so step back in.
                 trial = self._stepped(trial, options, free, max(damping, 1e-6))
             gain = self.cost(fit, scale) - self.cost(trial, scale)
             if gain > 0.0:
@@ -131,6 +131,7 @@ class Bundle:
         imu, error, R_first = self.state.imus[self.imu].copied(), error.copy(), self.first_motion.R
         set_motion(imu, _moved(earlier.first_motion, error), begin)
         propagate(imu, self.history, self.times[0], self.settings.gravity)
+        # Only the direction of gravity carries over, since each window has its own yaw.
         tilt = level(R_first @ imu.R[2])
         error[ROTATION], error[VELOCITY] = so3.log(mat(tilt)), tilt @ R_first @ imu.R.T @ imu.v
         return error
@@ -138,6 +139,7 @@ class Bundle:
     def rescaled(self, fit: Fit, factor: float) -> Array:
         """The same images at another scale. The mean acceleration changes too, which takes another tilt."""
         velocity, error = _moved(self.first_motion, fit.error).v, fit.error.copy()
+        # A mean acceleration a = 2 (v_mean - v_0) / T becomes factor a, so the tilt changes by z x (factor - 1) a / g.
         x, y, _ = (factor - 1.0) * 2.0 * (fit.velocity - velocity) / (np.ptp(self.times) * self.settings.gravity)
         error[ROTATION] += -y, x, 0.0
         error[VELOCITY] += factor * np.array(so3.exp((-y, x, 0.0))) @ velocity - velocity
@@ -160,7 +162,7 @@ class Bundle:
         for t, clone, block in zip(self.times, state.clones, state.errors.clones, strict=True):
             Phi = propagate(imu, self.history, t, self.settings.gravity)[0] @ Phi
             J[block.span, : MOTION.size] = clone_body_pose(imu, t, clone)[:, : MOTION.size] @ Phi
-        J = J[state.errors.window.span] * self.sigmas  # In units of the priors, a fixed value needs no special case.
+        J = J[state.errors.visual.span] * self.sigmas  # In units of the priors, a fixed value needs no special case.
 
         poses = frame_poses(state, self.imu, self.history, database.frame_cameras, database.frame_stamps, self.settings)
         linearised = linearise(state, database, self.tracks, poses, options)
@@ -173,7 +175,7 @@ class Bundle:
         speed = np.linalg.norm(np.diff(p, axis=0), axis=1).sum() / span
         return Fit(error, J.T @ information @ J, J.T @ gradient, chi2, dof, (p[-1] - p[0]) / span, speed, rho)
 
-    def _stepped(self, fit: Fit, options: FeatureOptions, free: Pixels, damping: float) -> Fit:
+    def _stepped(self, fit: Fit, options: FeatureOptions, free: Mask, damping: float) -> Fit:
         information = (fit.information + np.eye(len(fit.error)))[np.ix_(free, free)]
         information += damping * np.diag(information.diagonal())
         change = np.zeros(len(fit.error))

@@ -7,14 +7,15 @@ import numpy as np
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.updates.msckf import FeatureOptions
 from mimc_vins.geometry.small import Array
-from mimc_vins.start.bundle import GYRO_BIAS, VELOCITY, Bundle, Fit
+from mimc_vins.start.bundle import GYRO_BIAS, TILT, VELOCITY, Bundle, Fit
 
 LEAST_TRACKS = 8
 LEAST_MONO_WINDOW = 0.99  # s. Without stereo, a shorter window has too many false fits.
 SCENE_RHO = 0.3  # 1/m, a first guess
-# The filter uses the same images again, so it is handed only a share of the fit's information. That share is the least
-# that keeps the velocity's deviation small enough to linearise about: under so many m/s plus a share of the speed.
-LEAST_HANDED, MOST_HANDED, HANDED_VELOCITY, HANDED_SHARE = 0.1, 0.5, 0.1, 0.2
+# The filter uses the same images again, so its prior gets only a share of the fit's information: the least within these
+# bounds that leaves the velocity certain enough to linearise about.
+LEAST_SHARE, MOST_SHARE = 0.1, 0.5
+LINEAR_VELOCITY, LINEAR_SHARE = 0.1, 0.2  # That is a deviation under so many m/s plus this share of the speed.
 GOOD_CHI2, OUTLIER_CHI2 = 1.5, 4.0  # per degree of freedom
 # The best fit must beat a different one by this much, in units of the Cauchy scale.
 MARGIN = 10.0
@@ -44,19 +45,21 @@ class MovingStart:
         best = first if stereo or self.bundle.known else self._against_mirror(first, patience)
         for factor in () if self.bundle.known else (RESCALE,) if stereo else (RESCALE, 1.0 / RESCALE):
             best = self._along_scales(best, factor, patience)
-        return self._handed_over(best) if best and self._is_good(best, patience) else None
+        return self._as_start(best) if best and self._is_good(best, patience) else None
 
     def _first_fit(self, carried: Fit | None, patience: float) -> Fit:
         """From what was found earlier, and from rest. If the former fits but is still uncertain, it is kept."""
         if carried:
-            carried = self._settle(carried, patience)
+            carried = self._fit_with_free_depths(carried, patience)
             if carried.typical_chi2() <= GOOD_CHI2 and not self._is_sure(carried, patience):
                 return carried
-        fresh = self._settle(self._flatten(np.zeros(len(self.bundle.sigmas)), SCENE_RHO, self.bundle.sigmas), patience)
+        fresh = self._fit_with_free_depths(
+            self._fit_at_one_depth(np.zeros(len(self.bundle.sigmas)), SCENE_RHO, self.bundle.sigmas), patience
+        )
         return self._ranked(carried, fresh)[0] if carried else fresh
 
     def _carried(self, earlier: "MovingStart") -> Fit | None:
-        """An earlier try's likeliest fit, as a guess for this one. On a long bend, rest is a poor guess."""
+        """An earlier try's best fit, as a guess for this one. For a fast rig, zero velocity is a poor guess."""
         if (fit := earlier.likeliest) is None or self._is_wild(fit):
             return None
         error = self.bundle.carried(earlier.bundle, fit.error)
@@ -67,17 +70,17 @@ class MovingStart:
         mirrored, only_bias = fit.error.copy(), np.zeros(len(self.bundle.sigmas))
         mirrored[VELOCITY] -= 2.0 * fit.velocity
         only_bias[GYRO_BIAS] = self.bundle.sigmas[GYRO_BIAS]
-        rough = self._flatten(mirrored, fit.rho, only_bias)
+        rough = self._fit_at_one_depth(mirrored, fit.rho, only_bias)
         if rough.typical_chi2() > HOPELESS * max(fit.typical_chi2(), 1.0):
             return fit
-        return self._winner(fit, self._settle(rough, patience), patience)
+        return self._winner(fit, self._fit_with_free_depths(rough, patience), patience)
 
     def _along_scales(self, best: Fit | None, factor: float, patience: float) -> Fit | None:
         """Steady motion leaves a long, bent valley of scales, in which the optimiser stalls and only seems certain."""
         for _ in range(MOST_RESCALES):
             if best is None or not self._is_good(best, patience):
                 return None
-            alternative = self._settle(self._rescaled(best, factor, patience), patience)
+            alternative = self._fit_with_free_depths(self._rescaled(best, factor, patience), patience)
             before, best = best, self._winner(best, alternative, patience)
             if best is not None and abs(best.speed - before.speed) <= 0.2 * before.speed:
                 break
@@ -85,7 +88,7 @@ class MovingStart:
 
     def _rescaled(self, fit: Fit, factor: float, patience: float) -> Fit:
         free = self.bundle.sigmas > 0
-        free[VELOCITY] = False  # Until the rest has followed, the quickest way down is back to the old scale.
+        free[VELOCITY] = False  # Otherwise the optimiser would go straight back to the old scale.
         return self.bundle.optimise(self.bundle.rescaled(fit, factor), _depths_free(fit, patience), free, 2)
 
     def _ranked(self, one: Fit, other: Fit) -> tuple[Fit, Fit]:
@@ -113,14 +116,14 @@ class MovingStart:
 
     def _is_sure(self, fit: Fit, patience: float) -> bool:
         variances = self.bundle.covariance(fit.information / max(fit.typical_chi2(), 1.0)).diagonal()
-        tilt, velocity = math.sqrt(variances[:2].sum()), math.sqrt(variances[VELOCITY].sum())
+        tilt, velocity = math.sqrt(variances[TILT].sum()), math.sqrt(variances[VELOCITY].sum())
         return max(tilt / SURE_TILT, velocity / (SURE_VELOCITY + SURE_SHARE * fit.speed)) < 1.0 + 3.0 * patience
 
-    def _flatten(self, error: Array, rho: float, free: Array) -> Fit:
+    def _fit_at_one_depth(self, error: Array, rho: float, free: Array) -> Fit:
         """Fit with the scene taken to be at one distance, which makes the problem nearly linear."""
         return self.bundle.optimise(error, FeatureOptions(rho, 0.3 * rho, cauchy_scale=100.0), free > 0, 5)
 
-    def _settle(self, fit: Fit, patience: float) -> Fit:
+    def _fit_with_free_depths(self, fit: Fit, patience: float) -> Fit:
         """Free the depths, and tighten the Cauchy scale as the fit improves."""
         for _ in range(3):
             scale = fit.cauchy_scale()
@@ -129,9 +132,9 @@ class MovingStart:
                 break
         return fit
 
-    def _handed_over(self, fit: Fit) -> Start:
+    def _as_start(self, fit: Fit) -> Start:
         variance = self.bundle.covariance(fit.information).diagonal()[VELOCITY].sum()
-        share = np.clip(variance / (HANDED_VELOCITY + HANDED_SHARE * fit.speed) ** 2, LEAST_HANDED, MOST_HANDED)
+        share = np.clip(variance / (LINEAR_VELOCITY + LINEAR_SHARE * fit.speed) ** 2, LEAST_SHARE, MOST_SHARE)
         return self.bundle.start(fit.error, self.bundle.covariance(share * fit.information))
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.state.blocks import Motion
-from mimc_vins.filter.state.gauge import GAUGE_SIGMA
+from mimc_vins.filter.state.gauge import first_sigmas
 from mimc_vins.filter.updates.disparity import disparity
 from mimc_vins.filter.updates.zupt import SPAN, STILL
 from mimc_vins.geometry.small import Array
@@ -43,7 +43,5 @@ def start_at_rest(t: float, imu: int, readings: Array, settings: FilterSettings)
         return None
     R = level(force)
     motion = Motion(R, np.zeros(3), np.zeros(3), rate, excess * R[2])
-    sigmas = np.repeat(
-        [TILT_SIGMA, GAUGE_SIGMA, VELOCITY_SIGMA, GYRO_BIAS_SIGMA, settings.accel_bias_sigma], [2, 4, 3, 3, 3]
-    )
+    sigmas = first_sigmas(TILT_SIGMA, VELOCITY_SIGMA, GYRO_BIAS_SIGMA, settings.accel_bias_sigma)
     return Start(t, imu, motion, np.diag(sigmas**2))

@@ -44,7 +44,7 @@ class AnchorJacobians(NamedTuple):
 @inlined
 def ray(feature: Feature, start: Vec3) -> Vec3:
     """From a point to the feature, times rho. It stays finite however far the feature is."""
-    # r = alpha x + beta y + z + rho (origin - start)
+    # d(start) = alpha e1 + beta e2 + e3 + rho (origin - start)
     direction = apply_transposed(mat(feature.axes), (feature.alpha, feature.beta, 1.0))
     return add_scaled(direction, sub(vec(feature.origin), start), feature.rho)
 
@@ -52,7 +52,7 @@ def ray(feature: Feature, start: Vec3) -> Vec3:
 @inlined
 def by_feature(by_ray: Vec3, feature: Feature, start: Vec3) -> Vec3:
     """Chain a derivative by the `ray` from a point to one by alpha, beta and rho."""
-    # δr = x δalpha + y δbeta + (origin - start) δrho
+    # δd = e1 δalpha + e2 δbeta + (origin - start) δdho
     axes, baseline = mat(feature.axes), sub(vec(feature.origin), start)
     return (dot(by_ray, axes[0]), dot(by_ray, axes[1]), dot(by_ray, baseline))
 
@@ -63,8 +63,8 @@ def by_anchor(by_ray: Vec3, arm: Vec3, rho: float, clone: Clone, camera: Camera)
 
     Since the feature moves with the camera too, a rig that does not turn learns nothing false about its extrinsics.
     """
-    # δr = θ x arm + rho δp, where the anchor's motion is the clone's plus the camera's within it:
-    #   θ = θ_k + R θ_c + ω δτ,   δp = δp_k + R (δp_c - θ_c x p_c) + v δτ
+    # δd = θ x arm + rho δp, where the anchor's motion is the clone's plus the camera's within it:
+    #   θ = θ_k + R θ_e + ω δτ,   δp = δp_k + R (δp_e - θ_e x p_e) + v δτ
     R, by_rotation, by_position = mat(clone.R), cross(arm, by_ray), scale(by_ray, rho)
     in_body = apply_transposed(R, by_position)
     return AnchorJacobians(
@@ -109,7 +109,7 @@ def change_anchor(feature: Feature, old: Clone, new: Clone, camera: Camera) -> A
     That has four blocks side by side: the old clone, the new one, the camera's extrinsics, and the feature as it was.
     """
     # The point must stay where it is, so the feature takes up the old anchor's motion less the new one's:
-    #   δfeature' = δfeature + M (δr_old - δr_new),   M = [[1, 0, -alpha], [0, 1, -beta], [0, 0, -rho]] axes
+    #   δfeature' = δfeature + M (δd_old - δd_new),   M = [[1, 0, -alpha], [0, 1, -beta], [0, 0, -rho]] axes
     to_world(feature, old)
     rho = feature.rho
     M = matmul(((1.0, 0.0, -feature.alpha), (0.0, 1.0, -feature.beta), (0.0, 0.0, -rho)), mat(feature.axes))

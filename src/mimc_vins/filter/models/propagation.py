@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from mimc_vins.filter.inputs import ImuHistory, ImuNoise
-from mimc_vins.filter.state.blocks import MOTION, Imu
+from mimc_vins.filter.state.blocks import MOTION, Imu, offsets
 from mimc_vins.geometry import so3
 from mimc_vins.geometry.interpolation import interval
 from mimc_vins.geometry.small import (
@@ -46,6 +46,7 @@ RATE_CURVATURE, FORCE_CURVATURE = 30.0, 150.0
 # the readings' own scatter is added to the stated noise.
 VIBRATION_SHARE = 0.1
 
+_NOISE = offsets(gyro=3, accel=3, gyro_walk=3, accel_walk=3)
 _ZEROS: Mat3 = (ZERO, ZERO, ZERO)
 _GAUSS_NODES = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 
@@ -180,26 +181,26 @@ def _scatter(times: Array, readings: Array, k: int, first: int) -> float:
 def _add_noise(Q: Array, densities: tuple[float, float, float, float], R: Mat3, F: Mat3, span: float) -> None:
     """The process noise, for a constant rotation R and force matrix F = [R a]."""
     # Q = ∫ G(s) G(s)^T ds (paper, eq. 12), by Gauss's quadrature. G(s) is what unit noise s seconds ago has done by
-    # now. Its columns are the gyro's noise, the accelerometer's, and the random walks of their biases.
+    # now. The gyro bias's walk would reach v and p only in higher powers of s, which are left out.
     gyro, accel, gyro_walk, accel_walk = densities
     for node, weight in _GAUSS_NODES:
-        age, G = node * span, np.zeros((MOTION.size, 12))
+        age, G = node * span, np.zeros((MOTION.size, _NOISE.size))
         for row, column, block, gain in (
-            (MOTION.R, 0, IDENTITY, gyro),
-            (MOTION.v, 0, F, -gyro * age),
-            (MOTION.p, 0, F, -gyro * age * age / 2.0),
-            (MOTION.v, 3, IDENTITY, accel),
-            (MOTION.p, 3, IDENTITY, accel * age),
-            (MOTION.gyro_bias, 6, IDENTITY, gyro_walk),
-            (MOTION.R, 6, R, -gyro_walk * age),
-            (MOTION.accel_bias, 9, IDENTITY, accel_walk),
-            (MOTION.v, 9, R, -accel_walk * age),
-            (MOTION.p, 9, R, -accel_walk * age * age / 2.0),
+            (MOTION.R, _NOISE.gyro, IDENTITY, gyro),
+            (MOTION.v, _NOISE.gyro, F, -gyro * age),
+            (MOTION.p, _NOISE.gyro, F, -gyro * age * age / 2.0),
+            (MOTION.v, _NOISE.accel, IDENTITY, accel),
+            (MOTION.p, _NOISE.accel, IDENTITY, accel * age),
+            (MOTION.gyro_bias, _NOISE.gyro_walk, IDENTITY, gyro_walk),
+            (MOTION.R, _NOISE.gyro_walk, R, -gyro_walk * age),
+            (MOTION.accel_bias, _NOISE.accel_walk, IDENTITY, accel_walk),
+            (MOTION.v, _NOISE.accel_walk, R, -accel_walk * age),
+            (MOTION.p, _NOISE.accel_walk, R, -accel_walk * age * age / 2.0),
         ):
             add_block(G, row, column, block, gain)
         for i in range(MOTION.size):
             for j in range(MOTION.size):
                 total = 0.0
-                for k in range(12):
+                for k in range(_NOISE.size):
                     total += G[i, k] * G[j, k]
                 Q[i, j] += weight * span * total

@@ -62,7 +62,8 @@ class PixelJacobians(NamedTuple):
 @inlined
 def observe(observation: Observation, u: float, v: float, frame: int, pose: FramePose, camera: Camera) -> None:
     """Fill in the observation of pixel (u, v) in a frame."""
-    # d = readout (v / height - 1/2):   R_b(d) = Exp(ω d + ω' d² / 2) R_b,   p_b(d) = p_b + v_b d + a d² / 2
+    # Row y is Δt = readout (y / height - 1/2) after the middle row:
+    #   R_b <- Exp(ω Δt + ω' Δt² / 2) R_b,   p_b <- p_b + v_b Δt + v_b' Δt² / 2
     delay = camera.readout * (v / camera.height - 0.5)
     turn = add_scaled(scale(vec(pose.rate), delay), vec(pose.angular_acceleration), 0.5 * delay * delay)
     R = matmul(so3.exp(turn), mat(pose.R))
@@ -83,7 +84,7 @@ def reproject(
 
     The derivatives by the lens go to J_lens, not whitened.
     """
-    # residual = (pixel - project(R_cam^T r)) / sigma, where r is the ray from the camera to the feature
+    # residual = (pixel - project(R_cam^T d(p_cam))) / sigma, where d(p_cam) is the ray from the camera to the feature
     R, weight = mat(observation.R), observation.weight
     point = apply_transposed(R, ray(feature, vec(observation.p)))
     valid, u, v, du, dv = lenses.project(camera.lens_model, camera.lens[:], point, J_lens)
@@ -96,8 +97,8 @@ def pixel_jacobians(
     G: Vec3, observation: Observation, feature: Feature, pose: FramePose, camera: Camera
 ) -> PixelJacobians:
     """Chain a derivative G from `reproject` to the feature and the camera."""
-    # camera:  G [r] R_b θ_c - rho G R_b δp_c
-    # time:    G ([r_body] ω - rho v) (δτ + δreadout v / height)
+    # camera:  G [d(p_cam)] R_b θ_e - rho G R_b δp_e
+    # time:    G ([d(p_b)] ω - rho v_b) (δτ + δreadout y / height)
     R, rho, start = mat(observation.body_R), feature.rho, vec(observation.p)
     rate = add_scaled(vec(pose.rate), vec(pose.angular_acceleration), observation.delay)
     velocity = add_scaled(vec(pose.v), vec(pose.acceleration), observation.delay)
@@ -115,7 +116,7 @@ def pixel_jacobians(
 def clone_jacobians(G: Vec3, fej_arm: Vec3, rho: float, weight: float) -> tuple[Vec3, Vec3]:
     """Chain G to the rotation and position of a clone that has a `weight` in the interpolated pose.
 
-    `fej_arm` is the ray r_body from that pose to the feature, between first estimates.
+    `fej_arm` is the ray d(p_b) from that pose to the feature, between first estimates.
     """
-    # w G [r_body] θ_k - w rho G δp_k
+    # w G [d(p_b)] θ_k - w rho G δp_k
     return scale(cross(G, fej_arm), weight), scale(G, -rho * weight)

@@ -105,10 +105,10 @@ def constraint(imu: Imu, clone: Clone, t: float) -> tuple[Array, Array]:
     put_vec_at(residual, POSE.R, so3.log(matmul(body.R, transpose(mat(clone.R)))))
     put_vec_at(residual, POSE.p, sub(body.p, vec(clone.p)))
     for row in range(POSE.size):
-        for column in range(IMU.R if row < POSE.p else IMU.p, IMU.size):
+        for column in range(IMU.size):
             J[row, column] = -body.J[row, column]
     # FEJ: the lever arm runs between first estimates, so that turning the whole world leaves the residual as it is.
-    add_block(J, POSE.p, IMU.R, skew(sub(vec(imu.fej_p), vec(clone.fej_p))), -1.0)
+    put_mat(J[POSE.p :, IMU.R :], skew(sub(vec(clone.fej_p), vec(imu.fej_p))))
     return residual, J
 
 
@@ -140,11 +140,12 @@ def body_twist(imu: Imu, gyro: Array) -> tuple[Array, Array]:
     # δω_b = -R_e δb_g - [ω_b] θ_e
     # δv_b = R_e R^T (δv + [v] θ) - [R_e R^T v] θ_e - [ω_b] δp_e + [p_e] δω_b
     J = np.zeros((6, IMU.size))
-    J[3:, _three(IMU.gyro_bias)], J[3:, _three(IMU.extrinsic_R)] = -R_body_imu, -_skew(rate)
-    J[:3] = arm @ J[3:]
-    J[:3, _three(IMU.R)], J[:3, _three(IMU.v)] = R_body_world @ _skew(imu.v), R_body_world
-    J[:3, _three(IMU.extrinsic_R)] -= _skew(own_v)
-    J[:3, _three(IMU.extrinsic_p)] = -_skew(rate)
+    J_v, J_rate = J[:3], J[3:]
+    J_rate[:, _three(IMU.gyro_bias)], J_rate[:, _three(IMU.extrinsic_R)] = -R_body_imu, -_skew(rate)
+    J_v[:] = arm @ J_rate
+    J_v[:, _three(IMU.R)], J_v[:, _three(IMU.v)] = R_body_world @ _skew(imu.v), R_body_world
+    J_v[:, _three(IMU.extrinsic_R)] -= _skew(own_v)
+    J_v[:, _three(IMU.extrinsic_p)] = -_skew(rate)
     return np.concatenate([own_v + arm @ rate, rate]), J
 
 

@@ -34,8 +34,8 @@ class Biases(Record):
     accel: Vector
 
 
-class Intrinsics(Record):
-    """Scales and misalignments on top of the rig's: a reading is multiplied by I + D. `accel` is lower triangular."""
+class ImuScales(Record):
+    """An IMU's intrinsics on top of the rig's: a reading is multiplied by I + D. `accel` is lower triangular."""
 
     gyro: Matrix
     accel: Matrix
@@ -49,7 +49,7 @@ class Imu(Record):
     v: Vector
     biases: Biases
     extrinsics: Extrinsics
-    intrinsics: Intrinsics
+    intrinsics: ImuScales
     # The rest is not estimated.
     t: float
     fej_p: Vector
@@ -85,7 +85,7 @@ class Clone(Record):
 
 
 class Feature(Record):
-    """The point origin + (alpha x + beta y + z) / rho, in inverse depth. x, y and z are the rows of `axes`."""
+    """The point origin + (alpha e1 + beta e2 + e3) / rho, in inverse depth. e1, e2 and e3 are the rows of `axes`."""
 
     alpha: float
     beta: float
@@ -135,19 +135,20 @@ class Variable(NamedTuple):
     """The random walk's density, in the variable's units over the root of a second."""
 
 
-def _offsets(**sizes: int) -> Any:
+def offsets(**sizes: int) -> Any:
     """Where each named error begins within a block, and the block's `size`. Kernels take these as constants."""
     starts = itertools.accumulate(sizes.values(), initial=0)
     return namedtuple("Offsets", [*sizes, "size"])._make(starts)  # type: ignore[attr-defined]
 
 
-POSE = _offsets(R=3, p=3)
-EXTRINSICS = _offsets(R=3, p=3, time_offset=1)
-MOTION = _offsets(R=3, p=3, v=3, gyro_bias=3, accel_bias=3)
-IMU = _offsets(R=3, p=3, v=3, gyro_bias=3, accel_bias=3, extrinsic_R=3, extrinsic_p=3, time_offset=1)
-CAMERA = _offsets(R=3, p=3, time_offset=1, readout=1, lens=LENS_SIZE)
-FEATURE = _offsets(alpha=1, beta=1, rho=1)
-INTRINSICS = _offsets(gyro=9, accel=6)
+POSE = offsets(R=3, p=3)
+EXTRINSICS = offsets(R=3, p=3, time_offset=1)
+MOTION = offsets(R=3, p=3, v=3, gyro_bias=3, accel_bias=3)
+IMU = offsets(R=3, p=3, v=3, gyro_bias=3, accel_bias=3, extrinsic_R=3, extrinsic_p=3, time_offset=1)
+CAMERA = offsets(R=3, p=3, time_offset=1, readout=1, lens=LENS_SIZE)
+FEATURE = offsets(alpha=1, beta=1, rho=1)
+LENS = offsets(pinhole=4, distortion=LENS_SIZE - 4)
+INTRINSICS = offsets(gyro=9, accel=6)
 # The row and column of each of those errors in diag(D_gyro, D_accel).
 INTRINSIC_ROWS = (0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 4, 4, 5, 5, 5)
 INTRINSIC_COLUMNS = (0, 1, 2, 0, 1, 2, 0, 1, 2, 3, 3, 4, 3, 4, 5)
@@ -177,7 +178,7 @@ class ImuErrors:
         """Motion, then extrinsics."""
         self.motion = block.part(IMU.R, MOTION.size)
         self.pose = block.part(IMU.R, POSE.size)
-        self.rotation, self.position, self.velocity = (block.part(offset, 3) for offset in (IMU.R, IMU.p, IMU.v))
+        self.velocity = block.part(IMU.v, 3)
         self.biases = block.part(IMU.gyro_bias, MOTION.size - MOTION.gyro_bias)
         self.extrinsics = block.part(IMU.extrinsic_R, EXTRINSICS.size)
         self.intrinsics = intrinsics
@@ -221,7 +222,7 @@ class Layout:
         self.cameras = [CameraErrors(block) for block in self._take(cameras, CAMERA.size)]
         self.all_clones = Block(self.capacity, clones * POSE.size)
         self.clones = self._take(clones, POSE.size)
-        self.window = Block(self.all_cameras.first, self.all_cameras.size + self.all_clones.size)
+        self.visual = Block(self.all_cameras.first, self.all_cameras.size + self.all_clones.size)
         """The cameras and the clones: all that an MSCKF feature's rows touch."""
         self.landmarks = self._take(landmarks, FEATURE.size)
         self.columns = Columns(
@@ -235,7 +236,7 @@ class Layout:
 
     def size(self, landmarks: int) -> int:
         """How many errors are in use with so many landmarks."""
-        return self.window.stop + landmarks * FEATURE.size
+        return self.visual.stop + landmarks * FEATURE.size
 
     def __deepcopy__(self, _: object) -> "Layout":
         """It never changes."""

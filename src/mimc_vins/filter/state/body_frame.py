@@ -45,32 +45,32 @@ def imu_covariance(state: State, index: int) -> Array:
 
 
 def extrinsics_jacobian(p_body_sensor: Array) -> Array:
-    """How a sensor's extrinsics follow a common rotation φ, shift s and delay d of all sensors within the body."""
-    # θ_s = φ,  δp_s = s - [p_s] φ,  δτ_s = d
+    """How a sensor's extrinsics follow a common rotation φ, shift u and delay η of all sensors within the body."""
+    # θ_e = φ,  δp_e = u - [p_e] φ,  δτ = η
     J = np.eye(EXTRINSICS.size)
     J[EXTRINSICS.p : EXTRINSICS.time_offset, : EXTRINSICS.p] = np.cross(p_body_sensor, np.eye(3))
     return J
 
 
 def directions(state: State, body_imu: int | None) -> Array:
-    """How the errors of all but the landmarks follow (φ, s, d), so that no sensor moves in the world."""
+    """How the errors of all but the landmarks follow (φ, u, η), so that no sensor moves in the world."""
     errors = state.errors
-    N = np.zeros((errors.size(0), EXTRINSICS.size))
+    B = np.zeros((errors.size(0), EXTRINSICS.size))
     for index, imu in enumerate(state.imus):
         if index != body_imu:
-            N[errors.imus[index].extrinsics.span] = extrinsics_jacobian(imu.extrinsics.p)
+            B[errors.imus[index].extrinsics.span] = extrinsics_jacobian(imu.extrinsics.p)
     for own, camera in zip(errors.cameras, state.cameras, strict=True):
-        N[own.extrinsics.span] = extrinsics_jacobian(camera.extrinsics.p)
-    # The body moves the other way: θ = -R φ - ω d,  δp = -R s - v d
+        B[own.extrinsics.span] = extrinsics_jacobian(camera.extrinsics.p)
+    # The body moves the other way: θ = -R φ - ω η,  δp = -R u - v η
     clones = [(errors.clones[k], state.clones[k]) for k in range(state.clone_count)]
     for block, clone in [(errors.zupt_pose, state.zupt_pose), *clones]:
-        N[block.span, : POSE.size] = -np.kron(np.eye(2), clone.R)
-        N[block.span, EXTRINSICS.time_offset] = -np.r_[clone.rate, clone.v]
-    return N
+        B[block.span, : POSE.size] = -np.kron(np.eye(2), clone.R)
+        B[block.span, EXTRINSICS.time_offset] = -np.r_[clone.rate, clone.v]
+    return B
 
 
 def _add_to_filter(state: State, body_imu: int | None) -> None:
     assert state.body_frame_covariance is not None
-    N = directions(state, body_imu)
-    added = N @ state.body_frame_covariance @ N.T
-    state.covariance.inflate(Block(0, len(N)), 0.5 * (added + added.T))
+    B = directions(state, body_imu)
+    added = B @ state.body_frame_covariance @ B.T
+    state.covariance.inflate(Block(0, len(B)), 0.5 * (added + added.T))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mimc_vins.filter.state import blocks, body_frame
-from mimc_vins.filter.state.blocks import EXTRINSICS, INTRINSICS, Block, Extrinsics, Intrinsics, Variable
+from mimc_vins.filter.state.blocks import EXTRINSICS, INTRINSICS, LENS, Block, Extrinsics, ImuScales, Variable
 from mimc_vins.filter.state.state import State
-from mimc_vins.geometry.lenses import LENS_SIZE, Lens
+from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.records import Table
@@ -52,7 +52,7 @@ def camera_priors(camera: Camera, s: CalibrationSettings) -> Array:
         s.distortion * s.distortion_sigma,
     ]
     count = len(camera.lens.distortion)
-    return np.repeat([*sigmas, 0.0], [3, 3, 1, 1, 4, count, LENS_SIZE - 4 - count])
+    return np.repeat([*sigmas, 0.0], [3, 3, 1, 1, LENS.distortion, count, LENS.size - LENS.distortion - count])
 
 
 def refined_rig(rig: Rig, imus: Table[blocks.Imu], cameras: Table[blocks.Camera]) -> Rig:
@@ -72,8 +72,8 @@ def calibration_sigmas(state: State, rig: Rig) -> dict[str, dict[str, Any]]:
         lens = covariance.sigmas(own_errors.lens).tolist()
         sigmas[camera.name] = _extrinsics_sigmas(state, own.extrinsics, own_errors.extrinsics, False) | {
             "readout_s": covariance.sigmas(own_errors.readout).item(),
-            "intrinsics": lens[:4],
-            "distortion": lens[4:][: len(camera.lens.distortion)],
+            "intrinsics": lens[: LENS.distortion],
+            "distortion": lens[LENS.distortion :][: len(camera.lens.distortion)],
         }
     return sigmas
 
@@ -105,7 +105,7 @@ def _refined_imu(imu: Imu, mean: blocks.Imu) -> Imu:
     )
 
 
-def _refined_intrinsics(given: ImuIntrinsics | None, estimated: Intrinsics) -> ImuIntrinsics:
+def _refined_intrinsics(given: ImuIntrinsics | None, estimated: ImuScales) -> ImuIntrinsics:
     """The rig's intrinsics with the estimated correction folded in, in Kalibr's form."""
     correction = np.eye(6)
     correction[:3, :3] += estimated.gyro
@@ -123,5 +123,9 @@ def _refined_camera(camera: Camera, mean: blocks.Camera) -> Camera:
         T_cam_body=_T_sensor_body(mean.extrinsics),
         time_offset_s=float(mean.extrinsics.time_offset),
         readout_s=float(mean.readout),
-        lens=Lens(camera.lens.model, tuple(mean.lens[:4]), tuple(mean.lens[4:][: len(camera.lens.distortion)])),
+        lens=Lens(
+            camera.lens.model,
+            tuple(mean.lens[: LENS.distortion]),
+            tuple(mean.lens[LENS.distortion :][: len(camera.lens.distortion)]),
+        ),
     )

@@ -103,8 +103,8 @@ def _move_extrinsics(extrinsics: Extrinsics, error: Array, first: int) -> None:
 @helper
 def _follow_camera(feature: Feature, anchor: Clone, camera: Camera, error: Array, first: int) -> None:
     """Move an anchored feature along with the correction of its camera's extrinsics, which begins at `first`."""
-    # In the anchor's frame the camera turns by θ_c + ω δτ and shifts by δp_c + v δτ (method: SLAM landmarks):
-    #   origin <- origin + θ_c x (origin - p_c) + δp_c + ω δτ x origin + v δτ,   axes <- axes Exp(θ_c + ω δτ)^T
+    # In the anchor's frame the camera turns by θ_e + ω δτ and shifts by δp_e + v δτ (method: SLAM landmarks):
+    #   origin <- origin + θ_e x (origin - p_e) + δp_e + ω δτ x origin + v δτ,   axes <- axes Exp(θ_e + ω δτ)^T
     R, delay, origin = mat(anchor.R), error[first + CAMERA.time_offset], vec(feature.origin)
     theta, turn = vec_at(error, first + CAMERA.R), scale(apply_transposed(R, vec(anchor.rate)), delay)
     rotated = add(origin, cross(theta, sub(origin, vec(camera.extrinsics.p))))

@@ -15,6 +15,11 @@ def yaw_and_position(pose: Block) -> Block:
     return pose.part(POSE.R + 2, SIZE)
 
 
+def first_sigmas(tilt: float, velocity: float, gyro_bias: float, accel_bias: float) -> Array:
+    """The standard deviations of the motion of an IMU whose yaw and position fix the gauge."""
+    return np.array([tilt, tilt, *[GAUGE_SIGMA] * SIZE, *np.repeat([velocity, gyro_bias, accel_bias], 3)])
+
+
 def directions(state: State, imus: list[int]) -> Array:
     """The unobservable directions N: a turn of the world about the newest clone's vertical, and a shift on each axis.
 

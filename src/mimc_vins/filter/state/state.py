@@ -10,12 +10,11 @@ from mimc_vins.filter.state.correction import correct
 from mimc_vins.filter.state.covariance import Covariance
 from mimc_vins.filter.state.rows import Rows
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import kernel
-from mimc_vins.records import Table
+from mimc_vins.records import as_bytes
 
 
 class State:
-    """Anyone may read it. Only the `Estimator` that owns it writes to it."""
+    """Anyone may read it. Only the `Estimator` that owns it changes it, also through its helpers."""
 
     def __init__(
         self,
@@ -117,24 +116,18 @@ class State:
     def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
         """Drop every landmark not listed, and the oldest clone if asked. No kept landmark may be anchored in it."""
         self.covariance.marginalise(oldest_clone, kept_landmarks)
-        _compact(self.clones, self.clone_times, oldest_clone, self.landmarks, kept_landmarks)
-        self.clone_count -= oldest_clone
-        self.landmark_count = len(kept_landmarks)
+        if len(kept_landmarks) < self.landmark_count:
+            self.landmark_count = len(kept_landmarks)
+            rows = as_bytes(self.landmarks)
+            rows[: self.landmark_count] = rows[kept_landmarks]
+        if oldest_clone:
+            rows = as_bytes(self.clones)
+            rows[:-1], self.clone_times[:-1] = rows[1:], self.clone_times[1:]
+            self.clone_count -= 1
+            self.landmarks["anchor_clone"] -= 1
 
 
 def set_motion(imu: Imu, motion: Motion, t: float) -> None:
     """Give an IMU its motion at the body time t, as a first estimate too."""
     imu.R, imu.p, imu.v, imu.biases.gyro, imu.biases.accel = motion
     imu.fej_p, imu.fej_v, imu.t = motion.p, motion.v, t - imu.extrinsics.time_offset
-
-
-@kernel
-def _compact(
-    clones: Table[Clone], times: Array, oldest_clone: bool, landmarks: Table[Landmark], kept: Integers
-) -> None:
-    for k in range(len(clones) - 1 if oldest_clone else 0):
-        clones[k], times[k] = clones[k + 1], times[k + 1]
-    for n in range(len(kept)):
-        if kept[n] != n:
-            landmarks[n] = landmarks[kept[n]]
-        landmarks[n].anchor_clone -= oldest_clone

@@ -26,16 +26,16 @@ def compress(state: State, linearised: Linearised) -> tuple[Rows, float]:
 
     Also returns the part of the squared residual that compression drops, since no error of the state could explain it.
     """
-    window = state.errors.window
-    residual, H, J_landmark, landmark, dropped = _compress(*linearised, state.covariance.P, window.first)
-    return Rows(residual, {window: H}, landmarks=LandmarkJacobians(J_landmark, landmark)), dropped
+    visual = state.errors.visual
+    residual, H, J_landmark, landmark, dropped = _compress(*linearised, state.covariance.P, visual.first)
+    return Rows(residual, {visual: H}, landmarks=LandmarkJacobians(J_landmark, landmark)), dropped
 
 
 @helper
 def factor(gram: Array, variances: Array) -> Array:
     """Rows [r H] whose Gram matrix has this upper triangle, by a pivoted Cholesky factorisation that moves no column.
 
-    An error without variance is fixed, and gets a column of zeros. More of those fill the rows up to whole vectors.
+    An error without variance is fixed, and gets a column of zeros. The rows are padded to a multiple of _LANES.
     """
     width = -(-len(gram) // _LANES) * _LANES
     # For each column: whether it is still filled in, the inverse of its diagonal, and the share of that which is left.

@@ -35,6 +35,7 @@ def disparity(before: Frame, after: Frame, pixel_noise: float) -> Disparity | No
     count, fitted, whole = _fit(before.ids, before.uv, after.ids, after.uv)
     if not count:
         return None
+    # The affine flow has 6 parameters. So noise of variance σ² leaves (2 n - 6) σ² unfitted, and adds 6 σ² to the fit.
     noise = min((whole - fitted) / max(2 * count - 6, 1), 2.0 * pixel_noise**2)
     return Disparity(math.sqrt(fitted / count), math.sqrt(max(fitted - 6.0 * noise, 0.0) / count))
 

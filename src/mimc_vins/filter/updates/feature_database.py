@@ -16,8 +16,9 @@ NEW_LANDMARK_WITH_PRIOR = 2  # Its feature becomes a landmark in any case, if ne
 LANDMARK = 3  # Its feature is a landmark already.
 ROBUST = 4  # As MSCKF, but for batch fits: it is weighted down in place of being gated, and can be used again.
 
-# The outcome. Only a track with LOW_PARALLAX keeps its observations for later.
+# The outcome. Only a track with LOW_PARALLAX keeps its observations for later. The last two are ACCEPTED.
 LOW_PARALLAX, REJECTED, USED, INITIALISED = OUTCOMES = range(4)
+ACCEPTED = (USED, INITIALISED)
 
 
 class Entry(Record):

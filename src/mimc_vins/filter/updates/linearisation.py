@@ -16,6 +16,7 @@ from mimc_vins.filter.models.reprojection import OBSERVATION, Observation, obser
 from mimc_vins.filter.state.blocks import FEATURE, Columns, Feature, Landmark
 from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates.feature_database import (
+    ACCEPTED,
     INITIALISED,
     LANDMARK,
     LOW_PARALLAX,
@@ -23,13 +24,12 @@ from mimc_vins.filter.updates.feature_database import (
     NEW_LANDMARK,
     NEW_LANDMARK_WITH_PRIOR,
     ROBUST,
-    USED,
     Entry,
     FeatureDatabase,
     Track,
 )
 from mimc_vins.filter.updates.feature_rows import RESIDUAL, STATE, row_layout
-from mimc_vins.filter.updates.msckf import FeatureOptions, Window, process_track, squared_residual
+from mimc_vins.filter.updates.msckf import FeatureOptions, StateView, process_track, squared_residual
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, long_kernel
 from mimc_vins.records import Record, Table, allocate
@@ -47,7 +47,7 @@ class TrackResult(Record):
 
 
 class Linearised(NamedTuple):
-    """H is the Jacobian by the block `state.errors.window`."""
+    """H is the Jacobian by the block `state.errors.visual`."""
 
     tracks: Table[Track]
     results: Table[TrackResult]
@@ -66,22 +66,22 @@ def linearise(
     state: State, database: FeatureDatabase, tracks: Table[Track], poses: FramePoses, options: FeatureOptions
 ) -> Linearised:
     """Process tracks in the order given. It is fastest if those from the same cameras are adjacent."""
-    count, (first, width) = len(tracks), state.errors.window
+    count, (first, width) = len(tracks), state.errors.visual
     results = TrackResult.table(count)
     gram, landmark_rows = np.zeros((1 + width, 1 + width)), np.empty((count, FEATURE.size, STATE + width))
     if count:
-        window = Window(state.cameras, state.clones, state.covariance.P, poses)
+        view = StateView(state.cameras, state.clones, state.covariance.P, poses)
         place = state.errors.columns, first, state.newest
-        _linearise(window, state.landmarks, *place, database.entries, options, tracks, results, gram, landmark_rows)
+        _linearise(view, state.landmarks, *place, database.entries, options, tracks, results, gram, landmark_rows)
     return Linearised(tracks, results, gram, landmark_rows)
 
 
 @long_kernel
 def _linearise(
-    window: Window,
+    view: StateView,
     landmarks: Table[Landmark],
     columns: Columns,
-    window_column: int,
+    visual_column: int,
     newest: int,
     entries: Table[Entry],
     options: FeatureOptions,
@@ -90,7 +90,7 @@ def _linearise(
     whole_gram: Array,
     landmark_rows: Array,
 ) -> None:
-    longest, free, frames = 0, options.free_landmarks, window.poses.frames
+    longest, free, frames = 0, options.free_landmarks, view.poses.frames
     for n in range(len(tracks)):
         longest = max(longest, tracks[n].count)
     observations: Table[Observation] = allocate(longest, OBSERVATION)
@@ -106,23 +106,23 @@ def _linearise(
             for k in range(track.count):
                 entry = entries[track.first + k]
                 pose = frames[entry.frame]
-                observe(observations[k], entry.u, entry.v, entry.frame, pose, window.cameras[pose.camera])
+                observe(observations[k], entry.u, entry.v, entry.frame, pose, view.cameras[pose.camera])
             use = MSCKF if track.use in (NEW_LANDMARK, NEW_LANDMARK_WITH_PRIOR) and free == 0 else track.use
             anchor, landmark_column = (newest, observations[0].camera), -1
             if use == LANDMARK:
                 landmark = landmarks[track.landmark]
                 anchor = (landmark.anchor_clone, landmark.anchor_camera)
                 result.feature, landmark_column = landmark.feature, columns.landmarks[track.landmark]
-                to_world(result.feature, window.clones[landmark.anchor_clone])
+                to_world(result.feature, view.clones[landmark.anchor_clone])
             outcome, count = process_track(
-                window, observations[: track.count], use, options, result.feature, anchor, landmark_column, layout, rows
+                view, observations[: track.count], use, options, result.feature, anchor, landmark_column, layout, rows
             )
             result.outcome = outcome
             free -= outcome == INITIALISED
             if outcome != LOW_PARALLAX and use != ROBUST:
                 for k in range(track.count):
                     entries[track.first + k].used = True
-            if outcome >= USED:
+            if outcome in ACCEPTED:
                 chi2, dof = squared_residual(rows[FEATURE.size : count]), max(count - FEATURE.size, 1)
                 result.chi2, result.dof = chi2, dof
                 weight = 1.0 / math.sqrt(1.0 + chi2 / (dof * options.cauchy_scale)) if use == ROBUST else 1.0
@@ -130,12 +130,12 @@ def _linearise(
                     put_scaled(weight, rows[k], batch[filled])
                     filled += 1
                 if use == LANDMARK or outcome == INITIALISED:
-                    _scatter_rows(rows[: min(count, FEATURE.size)], layout.columns, window_column, landmark_rows[n])
+                    _scatter_rows(rows[: min(count, FEATURE.size)], layout.columns, visual_column, landmark_rows[n])
             n += 1
             if filled >= BATCH or n == len(tracks) or tracks[n].cameras != mask:
                 add_gram(batch[:filled], RESIDUAL, len(gram), 1.0, gram)
                 filled = 0
-        _scatter_gram(gram, layout.columns, window_column, whole_gram)
+        _scatter_gram(gram, layout.columns, visual_column, whole_gram)
 
 
 @helper

@@ -16,6 +16,7 @@ from mimc_vins.filter.state.blocks import FEATURE, Camera, Clone, Feature
 from mimc_vins.filter.state.rows import chi2_quantile
 from mimc_vins.filter.updates import triangulation
 from mimc_vins.filter.updates.feature_database import (
+    ACCEPTED,
     INITIALISED,
     LANDMARK,
     LOW_PARALLAX,
@@ -34,6 +35,11 @@ GATE = 2.33  # normal deviations: 99 %
 # A depth is known well enough if rho's deviation is under this share of rho, or under FAR inverse metres.
 MSCKF_DEPTH, LANDMARK_DEPTH, FAR = 0.35, 0.2, 0.03
 NEAREST = 0.05  # m
+# Noise can make a feature look near, and so look well triangulated. So in those shares, rho counts as at most this
+# many times the scene's.
+MOST_RHO_RATIO = 1.5
+VAGUE = 0.1  # of the depth prior's weight, which keeps the triangulation of a track without parallax finite
+BEHIND = 2.5  # standard deviations by which rho may be negative
 
 
 class FeatureOptions(NamedTuple):
@@ -45,7 +51,7 @@ class FeatureOptions(NamedTuple):
     free_landmarks: int = 0
 
 
-class Window(NamedTuple):
+class StateView(NamedTuple):
     """What a track's rows need of the state."""
 
     cameras: Table[Camera]
@@ -56,7 +62,7 @@ class Window(NamedTuple):
 
 @helper
 def process_track(
-    window: Window,
+    view: StateView,
     observations: Table[Observation],
     use: int,
     options: FeatureOptions,
@@ -71,23 +77,23 @@ def process_track(
     A track that fails the gate has a second try without its outliers. `landmark_column` is -1 unless it has one.
     """
     outcome, prior_rho, prior_weight = USED, 0.0, 0.0
-    if use != LANDMARK and not triangulation.guess(observations, window.cameras, feature):
+    if use != LANDMARK and not triangulation.guess(observations, view.cameras, feature):
         return REJECTED, 0
     for second_try in (False, True):
         if second_try:
-            kept = 0 if use == LANDMARK else triangulation.drop_outliers(observations, window.cameras, feature)
+            kept = 0 if use == LANDMARK else triangulation.drop_outliers(observations, view.cameras, feature)
             if not max(3.0, 0.7 * len(observations)) <= kept < len(observations):
                 break
             observations = observations[:kept]
         if use != LANDMARK:
-            outcome, prior_rho, prior_weight = _triangulate(observations, window.cameras, feature, use, options)
-            if outcome < USED:
+            outcome, prior_rho, prior_weight = _triangulate(observations, view.cameras, feature, use, options)
+            if outcome not in ACCEPTED:
                 return outcome, 0
         count = 2 * len(observations) + (prior_weight > 0.0)
         for i in range(count):
             for j in range(rows.shape[1]):
                 rows[i, j] = 0.0
-        if not fill_rows(rows, layout, observations, feature, anchor, window.poses, window.cameras, window.clones):
+        if not fill_rows(rows, layout, observations, feature, anchor, view.poses, view.cameras, view.clones):
             break
         if prior_weight > 0.0:
             rows[count - 1, FEATURE.rho] = prior_weight
@@ -95,7 +101,7 @@ def process_track(
         if count > FEATURE.size:
             nullspace_project(rows[:count])
         tested = rows[0 if use == LANDMARK else FEATURE.size : count]
-        if use == ROBUST or _passes_gate(window.P, tested, layout.columns, landmark_column):
+        if use == ROBUST or _passes_gate(view.P, tested, layout.columns, landmark_column):
             return outcome, count
     return REJECTED, 0
 
@@ -103,8 +109,8 @@ def process_track(
 @helper
 def nullspace_project(rows: Array) -> None:
     """The null-space projection, in place, by three Householder reflections (paper, eq. 16)."""
-    # With H_f = [Q1 Q2] [R1; 0], the rows [H_f r H_x] become
-    #   [R1  Q1^T r  Q1^T H_x]    three rows, which initialise or update a SLAM landmark
+    # With H_f = [Q1 Q2] [U; 0], the rows [H_f r H_x] become
+    #   [U   Q1^T r  Q1^T H_x]    three rows, which initialise or update a SLAM landmark
     #   [0   Q2^T r  Q2^T H_x]    the rest, which are free of the feature: the MSCKF's measurement
     normal = np.empty(len(rows))
     for k in range(FEATURE.size):
@@ -132,11 +138,10 @@ def _triangulate(
 ) -> tuple[int, float, float]:
     """Returns the outcome so far, and the mean and weight of a prior on rho that is to be one more row."""
     prior_rho, prior_weight = options.prior_rho, 1.0 / options.prior_sigma
-    vague = prior_weight if use == ROBUST else 0.1 * prior_weight  # It only keeps a track without parallax finite.
+    vague = prior_weight if use == ROBUST else VAGUE * prior_weight
     sigma = triangulation.refine(observations, cameras, feature, prior_rho, vague, math.inf)
     rho = feature.rho
-    # Noise can make a feature look near, and so look well triangulated. The scene's depth limits that.
-    scale = min(abs(rho), 1.5 * options.prior_rho)
+    scale = min(abs(rho), MOST_RHO_RATIO * options.prior_rho)
     known = sigma < max(MSCKF_DEPTH * scale, FAR)
     if sigma == math.inf or ((known or use == ROBUST) and not abs(rho) < 1.0 / NEAREST):
         return REJECTED, 0.0, 0.0
@@ -145,7 +150,7 @@ def _triangulate(
             return USED, prior_rho, prior_weight
         # A point behind the cameras is held at infinity, so that it counts against the motion that put it there.
         prior_rho, prior_weight = 0.0, 1e3
-    elif known and rho < -2.5 * sigma:
+    elif known and rho < -BEHIND * sigma:
         return REJECTED, 0.0, 0.0
     elif use != MSCKF and sigma < max(LANDMARK_DEPTH * scale, FAR):
         return INITIALISED, 0.0, 0.0

@@ -34,14 +34,14 @@ def constraint_rows(state: State, auxiliary: list[int]) -> Rows:
     return Rows(residual, {**jacobians, errors.clones[state.newest]: by_clone})
 
 
-def joining(state: State, index: int, base: int, bias_sigmas: Array) -> Joining:
+def joining(state: State, index: int, base_index: int, bias_sigmas: Array) -> Joining:
     """Clone an IMU's motion from the newest clone, through its uncertain extrinsics, with all cross-covariances."""
-    imu, leader, body, t = state.imus[index].copied(), state.imus[base], state.clones[state.newest], state.times[-1]
+    imu, base, body, t = state.imus[index].copied(), state.imus[base_index], state.clones[state.newest], state.times[-1]
     # R = R_b R_e,   p = p_b + R_b p_e,   v = v_base + ω x (p - p_base)
     p = body.p + body.R @ imu.extrinsics.p
-    v = leader.v + np.cross(leader.rate, p - leader.p)
+    v = base.v + np.cross(base.rate, p - base.p)
     set_motion(imu, Motion(body.R @ imu.extrinsics.R, p, v, imu.biases.gyro, imu.biases.accel), t)
-    imu.rate, imu.acceleration, imu.constraint_noise_scale = leader.rate, leader.acceleration, JOINING_NOISE_SCALE
+    imu.rate, imu.acceleration, imu.constraint_noise_scale = base.rate, base.acceleration, JOINING_NOISE_SCALE
 
     # The pose's errors are those that meet the constraint exactly:  0 = H_pose δpose + H_e δextrinsics + δclone
     _, H = constraint(imu, body, t)
@@ -49,9 +49,9 @@ def joining(state: State, index: int, base: int, bias_sigmas: Array) -> Joining:
     solved[: POSE.size] = -np.linalg.solve(H[:, : POSE.size], np.hstack([H[:, IMU.extrinsic_R :], np.eye(POSE.size)]))
     # δv = δv_base - [v - v_base] θ_base, with v_base at its first estimate (FEJ)
     by_base, velocity = np.zeros((MOTION.size, MOTION.size)), slice(MOTION.v, MOTION.gyro_bias)
-    by_base[velocity, velocity], by_base[velocity, : MOTION.p] = np.eye(3), np.cross(v - leader.fej_v, np.eye(3))
+    by_base[velocity, velocity], by_base[velocity, : MOTION.p] = np.eye(3), np.cross(v - base.fej_v, np.eye(3))
     jacobians = {
-        state.errors.imus[base].motion: by_base,
+        state.errors.imus[base_index].motion: by_base,
         state.errors.imus[index].extrinsics: solved[:, : EXTRINSICS.size],
         state.errors.clones[state.newest]: solved[:, EXTRINSICS.size :],
     }

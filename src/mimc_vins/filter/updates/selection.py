@@ -15,7 +15,7 @@ from mimc_vins.filter.updates.feature_database import (
     Entry,
     Track,
 )
-from mimc_vins.geometry.small import Pixels
+from mimc_vins.geometry.small import Mask
 from mimc_vins.jit import helper, kernel
 from mimc_vins.records import Table, allocate
 
@@ -84,7 +84,7 @@ def choose(tracks: Table[Track], entries: Table[Entry], budget: Budget) -> Table
     return chosen[:count]
 
 
-def for_batch_fit(tracks: Table[Track], eligible: Pixels, most: int) -> Table[Track]:
+def for_batch_fit(tracks: Table[Track], eligible: Mask, most: int) -> Table[Track]:
     """At most so many of the eligible tracks, taken evenly so that every camera has some, for ROBUST use."""
     indices = np.flatnonzero(eligible)
     chosen = tracks[indices if len(indices) <= most else indices[np.arange(most) * len(indices) // most]]

@@ -31,7 +31,7 @@ def admit(state: State, linearised: Linearised, database: FeatureDatabase) -> No
             state.clones,
             state.newest,
             state.covariance.P,
-            columns_of(state.errors.window),
+            columns_of(state.errors.visual),
             state.errors.columns.landmarks,
             database.entries,
             database.frame_cameras,
@@ -82,7 +82,7 @@ def _delayed_initialisation(
     clones: Table[Clone],
     newest: int,
     P: Array,
-    window_columns: Integers,
+    visual_columns: Integers,
     landmark_columns: Integers,
     entries: Table[Entry],
     frame_cameras: Integers,
@@ -103,12 +103,12 @@ def _delayed_initialisation(
         landmark.feature = results[n].feature
         to_anchor(landmark.feature, clones[newest])
         shift_feature(landmark.feature, apply(solve, (rows[0, RESIDUAL], rows[1, RESIDUAL], rows[2, RESIDUAL])))
-        J, noise = np.zeros((FEATURE.size, len(window_columns))), np.zeros((FEATURE.size, FEATURE.size))
+        J, noise = np.zeros((FEATURE.size, len(visual_columns))), np.zeros((FEATURE.size, FEATURE.size))
         for i in range(FEATURE.size):
             for k in range(FEATURE.size):
                 axpy(-solve[i][k], rows[k, STATE:], J[i])
         add_block(noise, 0, 0, matmul(solve, transpose(solve)), 1.0)
-        assign(P, landmark_columns[count], landmark_columns[count], J, window_columns, noise)
+        assign(P, landmark_columns[count], landmark_columns[count], J, visual_columns, noise)
         count += 1
     return count
 

@@ -32,6 +32,7 @@ from mimc_vins.settings import FilterSettings
 # A frame this near to the window's ends, in seconds, counts as inside: updates move the time offsets a little.
 TOLERANCE = 0.002
 LEAST_RHO = 0.02  # 1/m, for the scene's typical depth
+RHO_MEMORY = 30  # features
 LANDMARK_AGE = 0.9  # s that a track must last to become a landmark
 # A rig that hovers or turns on the spot gives neither parallax nor a ZUPT. After this many steps without either, so
 # many tracks become landmarks with a prior at the scene's typical depth.
@@ -56,8 +57,10 @@ class VisualUpdate:
         database, free = self.database, len(state.landmarks) - state.landmark_count
         database.add(frames)
         poses = frame_poses(state, base, history, database.frame_cameras, database.frame_stamps, self.settings)
-        times, edge = poses.frames["t"], state.clone_times[1] - TOLERANCE if state.is_full else -math.inf
-        expiring, old = (bisect.bisect_left(times, t) for t in (edge, max(edge, state.times[-1] - LANDMARK_AGE)))
+        # Frames before the second clone leave with the oldest. Tracks that began in old frames may become landmarks.
+        expiry = state.clone_times[1] - TOLERANCE if state.is_full else -math.inf
+        expiring = bisect.bisect_left(poses.frames["t"], expiry)
+        old = bisect.bisect_left(poses.frames["t"], state.times[-1] - LANDMARK_AGE, lo=expiring)
         with_prior = min(free, LANDMARKS_WITH_PRIOR) if self.idle_steps >= MOST_IDLE_STEPS else 0
         tracks = database.tracks(expiring, state.landmarks[: state.landmark_count])
         tracks = choose(tracks, database.entries, Budget(self.settings.window_features, free, with_prior, old))
@@ -75,19 +78,20 @@ class VisualUpdate:
         return self.outcomes.item(camera, REJECTED)
 
     def _take_stock(self, linearised: Linearised) -> None:
-        self.excess_chi2, measured, rhos = _count_outcomes(linearised.tracks, linearised.results, self.outcomes)
+        self.excess_chi2, measured, rho_sum = _count_outcomes(linearised.tracks, linearised.results, self.outcomes)
         counts = [sum(column) for column in zip(*self.outcomes.tolist(), strict=True)]
         if counts[USED] + counts[INITIALISED] >= max(1, 0.2 * counts[LOW_PARALLAX]):
             self.idle_steps = 0
         elif counts[LOW_PARALLAX]:
             self.idle_steps += 1
-        self.typical_rho += (max(rhos, LEAST_RHO * measured) - measured * self.typical_rho) / (measured + 30)
+        # The mean of the new inverse depths and of RHO_MEMORY times the old mean.
+        self.typical_rho += (max(rho_sum, LEAST_RHO * measured) - measured * self.typical_rho) / (measured + RHO_MEMORY)
 
 
 @kernel
 def _count_outcomes(tracks: Table[Track], results: Table[TrackResult], counts: Integers) -> tuple[float, int, float]:
     """Count them by camera. Returns the excess chi-square, how many depths were measured, and their inverses' sum."""
-    excess, measured, rhos = 0.0, 0, 0.0
+    excess, measured, rho_sum = 0.0, 0, 0.0
     for camera in range(len(counts)):
         for outcome in range(counts.shape[1]):
             counts[camera, outcome] = 0
@@ -99,7 +103,7 @@ def _count_outcomes(tracks: Table[Track], results: Table[TrackResult], counts: I
         elif outcome != LOW_PARALLAX:
             excess -= dof
             if track.use in (MSCKF, NEW_LANDMARK):
-                measured, rhos = measured + 1, rhos + results[n].feature.rho
+                measured, rho_sum = measured + 1, rho_sum + results[n].feature.rho
         for camera in range(len(counts)):
             counts[camera, outcome] += (track.cameras >> camera) & 1
-    return excess, measured, rhos
+    return excess, measured, rho_sum

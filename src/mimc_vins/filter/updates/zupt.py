@@ -14,7 +14,8 @@ from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates.disparity import Disparity, disparity
 
 SPAN = 0.5  # s without motion that make a rest
-STILL, NUDGE = 1.0, 2.0  # px of disparity
+STILL = 1.0  # px of disparity, under which the rig is at rest
+MOVED = 2.0  # px, over which a rest ends at once. In between, it ends only if the disparity lasts for SPAN.
 LEAST_NOISE = 0.1  # px
 FASTEST = 0.1  # m/s, beyond the velocity's own uncertainty
 CREEP = 2.0  # s. A rest that ends sooner may have been a creep, so the next must last twice as long to be believed.
@@ -32,8 +33,8 @@ class ZuptDetector:
         self.pixel_noise = pixel_noise
         self._references: dict[int, Frame] = {}  # each camera's image at the ZUPT pose
         self._moved: dict[int, Frame] = {}  # the first images that differed from those
-        self._since = self._last_still = 0.0
-        self._needed = SPAN
+        self._since = self._last_still = 0.0  # when the rest began, and when the images last showed it
+        self._needed = SPAN  # s after which it is believed
 
     def decide(self, state: State, frames: list[Frame], base: int, typical_rho: float) -> Decision:
         """The rig is at rest if the filter's speed allows it, and every camera that can tell shows it."""
@@ -48,17 +49,24 @@ class ZuptDetector:
         lasted = self._last_still - self._since if self._references else 0.0
         resting = bool(self._references) and lasted >= 0.98 * self._needed
         if self._last_still < t or not found:
-            # A shudder or a missing frame does not end a rest. After a nudge, the next rest has already begun.
             self._moved, timed_out = self._moved or latest, t - self._last_still >= SPAN
-            if not resting or timed_out or (found and _largest(found) > NUDGE):
-                nudged = resting and timed_out and _largest(self._disparities(self._moved, latest)) <= STILL
-                self._needed = max(SPAN, 2.0 * lasted) if lasted < CREEP else 0.0 if nudged else SPAN
-                self._references, self._moved, self._since, self._last_still = latest, {}, t, t
+            if not resting or timed_out or (found and _largest(found) > MOVED):
+                # If it was only pushed a little and has been still since, the next rest has already begun.
+                pushed = resting and timed_out and _largest(self._disparities(self._moved, latest)) <= STILL
+                self._begin(t, latest, lasted, pushed)
                 return Decision(may_begin=True)
         if not (resting and found):
             return Decision()
         angle = max(max(found[c].measured, LEAST_NOISE) / state.cameras[c].pixels_per_radian for c in found)
         return Decision(rows=zero_motion_rows(state, angle, angle / typical_rho))
+
+    def _begin(self, t: float, latest: dict[int, Frame], last_rest: float, pushed: bool) -> None:
+        """Take the present as where a rest may begin, and decide how long it must last to be believed."""
+        self._references, self._moved, self._since, self._last_still = latest, {}, t, t
+        if last_rest < CREEP:
+            self._needed = max(SPAN, 2.0 * last_rest)
+        else:
+            self._needed = 0.0 if pushed else SPAN
 
     def _disparities(self, before: dict[int, Frame], after: dict[int, Frame]) -> dict[int, Disparity]:
         found = {c: disparity(before[c], after[c], self.pixel_noise) for c in after if c in before}

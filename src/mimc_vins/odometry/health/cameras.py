@@ -16,7 +16,8 @@ from mimc_vins.odometry.health.imus import LATE
 from mimc_vins.odometry.health.sensor_status import SensorStatus
 from mimc_vins.odometry.timing.camera_feed import SilenceTimeout
 
-LEAST_FEATURES, LONGEST_EMPTY = 6, 1.5  # that go on from one frame to the next, and s without them
+LEAST_FEATURES = 6  # that go on from one frame to the next, in a camera that sees
+LONGEST_EMPTY = 1.5  # s with fewer, after which the camera is faulty
 LONGEST_FROZEN = 0.3  # s
 # Repeated frames are believed only while the rig is this slow, in rad/s and m/s.
 STILL_RATE, STILL_SPEED = 0.05, 0.05
@@ -25,7 +26,7 @@ STILL_RATE, STILL_SPEED = 0.05, 0.05
 RELIEF = 0.5
 MOST_SCORE, SCORE_SHARE = 5.0, 0.2  # the larger of this and this share of a frame's features is too much
 # Seconds of failing before a camera is isolated. If no other agrees with the estimate, the fault may be the IMU's.
-LEAST_SPELL, LONE_SPELL = 0.15, 2.5
+LEAST_FAILING, LONE_FAILING = 0.15, 2.5
 LEAST_KNOCK = 0.015  # radians or seconds
 # Chi-squares of the seven refitted extrinsics: under the first, two fits agree. Tracks that slip together can mimic a
 # small knock, so a camera that nothing else contradicts counts as knocked only over the second.
@@ -44,7 +45,7 @@ class CameraHealth:
         """Whether its latest frames were fresh and had features."""
         self._silence = SilenceTimeout()
         self._last: Frame | None = None
-        self._heard = self._rich = self._fresh = -math.inf
+        self._heard = self._had_features = self._fresh = -math.inf
         self._recent: deque[Frame] = deque()
         self._next_fit = 0.0
         self._last_fit: Refit | None = None
@@ -53,20 +54,20 @@ class CameraHealth:
         """A new estimator has started at t."""
         self.clear()
         self.is_trusted = True
-        self._heard = self._rich = self._fresh = max(t, LATE - self._silence.timeout)
+        self._heard = self._had_features = self._fresh = max(t, LATE - self._silence.timeout)
 
-    def screen(self, estimator: Estimator, frames: list[Frame], t: float, tail: bool) -> list[Frame]:
+    def screen(self, estimator: Estimator, frames: list[Frame], t: float, ending: bool) -> list[Frame]:
         """Those of this camera's new frames that the filter may have."""
         fresh = [frame for frame in frames if self._is_fresh(estimator, frame, t)]
-        self.seeing = t - self._rich < self._silence.timeout and t - self._fresh < self._silence.timeout
+        self.seeing = t - self._had_features < self._silence.timeout and t - self._fresh < self._silence.timeout
         if t - self._heard > self._silence.timeout:
-            if not tail:
+            if not ending:
                 self.status.take_out(self.name, "silent", f"It sent nothing for {self._silence.timeout:.1f} s.")
         elif frames and t - self._fresh > LONGEST_FROZEN and len(frames[-1].ids):
             self.status.take_out(self.name, "faulty", "Its image is frozen while the rig moves.")
-        elif frames and t - self._rich > LONGEST_EMPTY:
+        elif frames and t - self._had_features > LONGEST_EMPTY:
             self.status.take_out(self.name, "faulty", "It sees no features: it is dark, covered or facing a blank.")
-        elif self._rich == t and self.is_trusted:
+        elif self._had_features == t and self.is_trusted:
             self.status.take_back(self.name)
         self._recent.extend(fresh)
         begin = estimator.state.times[0] - estimator.state.middle_row_time(self.index, 0.0)
@@ -80,10 +81,10 @@ class CameraHealth:
         self.failure_score = max(0.0, self.failure_score + rejected - RELIEF * accepted)
         self.failing_since = min(self.failing_since, t) if self.failure_score else math.inf
 
-    def is_failing(self, t: float, spell: float = 0.0) -> bool:
+    def is_failing(self, t: float, seconds: float = 0.0) -> bool:
         """Whether too many of its tracks have been failing, for at least so many seconds."""
         limit = max(MOST_SCORE, SCORE_SHARE * len(self._last.ids)) if self._last else MOST_SCORE
-        return self.failure_score > limit and t - self.failing_since >= spell
+        return self.failure_score > limit and t - self.failing_since >= seconds
 
     def judge(self, estimator: Estimator, t: float, another_agrees: bool) -> set[int]:
         """Isolate the camera, or readmit it. `another_agrees` is whether another camera agrees with the estimate.
@@ -96,7 +97,7 @@ class CameraHealth:
             before = self._last_fit
             if (fit := self._fit(estimator, t)) and (not another_agrees or (before and _agree(fit, before))):
                 self._readmit(estimator, fit)
-        elif self.is_failing(t, LEAST_SPELL if another_agrees else LONE_SPELL):
+        elif self.is_failing(t, LEAST_FAILING if another_agrees else LONE_FAILING):
             cleared = self._isolate(estimator)
             self._next_fit = t + window
         elif self.is_failing(t, window) and (fit := self._fit(estimator, t)) and _has_moved(fit, PLAIN_KNOCK):
@@ -138,18 +139,18 @@ class CameraHealth:
         last, self._last = self._last, frame
         if t - self._heard > self._silence.timeout:
             self._fresh = t
-            self._rich = max(self._rich, t - LONGEST_EMPTY + self._silence.timeout)
+            self._had_features = max(self._had_features, t - LONGEST_EMPTY + self._silence.timeout)
         self._heard = t
         self._silence.add(frame.stamp)
         if last and len(frame.ids) and frame.uv.shape == last.uv.shape and frame.uv.tobytes() == last.uv.tobytes():
-            imu = estimator.state.imus[estimator.active[0]]
+            imu = estimator.state.imus[estimator.base]
             rate, speed = math.hypot(*imu.rate), math.hypot(*imu.v)
             if rate > STILL_RATE or speed > STILL_SPEED + 3.0 * estimator.velocity_sigma():
                 return False
         self._fresh = t
         # Noise on a blank gives features too, but none that last.
-        if last and self._rich < t and _go_on(frame.ids, last.ids):
-            self._rich = t
+        if last and self._had_features < t and _go_on(frame.ids, last.ids):
+            self._had_features = t
         return True
 
 

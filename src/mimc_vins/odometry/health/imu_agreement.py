@@ -20,7 +20,7 @@ MEMORY = 0.7
 # Chi-squares of six values: what the constraint noise is tuned to, and what no sound pair reaches.
 USUAL, LIMIT = 6.0, 70.0
 MOST_NOISE_SCALE = 30.0
-# Real IMUs disagree in spells. Over this chi-square, the noise scale is raised to this at once, for so many seconds.
+# Real IMUs disagree in bursts. Over this chi-square, the noise scale is raised to this at once, for so many seconds.
 STRAINED, LEAST_STRAINED_SCALE, HOLD = 25.0, 0.5, 10.0
 
 
@@ -33,7 +33,10 @@ class ImuAgreement:
         self._sums[imu] = self._sums[:, imu] = 0.0
 
     def suspects(self, estimator: Estimator, imus: list[int], t: float) -> list[int]:
-        """None if the IMUs agree. One if the others outvote it. Two if a vote cannot tell which is faulty."""
+        """One IMU if the others outvote it, and two if a vote cannot tell which is faulty.
+
+        If they all agree there is none, and their constraint noise is tuned.
+        """
         joint = predict_jointly(estimator.state, imus, estimator.histories, t, estimator.settings.gravity)
         chi2 = _pairwise_chi2(joint.poses, joint.covariance, np.array(imus), self._sums)
         if chi2.max() < LIMIT:

@@ -32,7 +32,7 @@ def match_base(estimator: Estimator, imu: int, t: float, since: float) -> Match 
     searching = since <= t - NEEDED and history.covers(t - NEEDED - offset, t - offset)
     end = t - SEARCH if searching else t
     edges = np.arange(end - SPAN, end, WINDOW)
-    base, base_history = state.imus[estimator.active[0]], estimator.histories[estimator.active[0]]
+    base, base_history = state.imus[estimator.base], estimator.histories[estimator.base]
     base_edges = edges - base.extrinsics.time_offset
     if not (history.covers(edges[0] - offset, t - offset) and base_history.covers(base_edges[0], base_edges[-1])):
         return None
@@ -43,6 +43,7 @@ def match_base(estimator: Estimator, imu: int, t: float, since: float) -> Match 
     def fit(offsets: Array, R: Array | None = None) -> RateFit:
         return fit_rates(edges, reference[:, 0], times, readings[:, :3], offsets, R)
 
+    # The rates may differ by twice their noise, plus a share of their variation for errors of scale, rotation and time.
     noise = float(np.hypot(history.noise.gyro, base_history.noise.gyro) * np.sqrt(3.0 / WINDOW))
     best = known = fit(np.array([offset]), extrinsics.R)
     sigmas = state.covariance.sigmas(state.errors.imus[imu].extrinsics)

@@ -5,7 +5,7 @@ import math
 from mimc_vins.filter.estimator import Estimator, Start
 from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.updates.visual import TOLERANCE
-from mimc_vins.odometry.health.cameras import LONE_SPELL, CameraHealth
+from mimc_vins.odometry.health.cameras import LONE_FAILING, CameraHealth
 from mimc_vins.odometry.health.imus import ImuHealth
 from mimc_vins.odometry.health.sensor_status import SensorStatus
 from mimc_vins.odometry.timing.sequencer import Sequencer
@@ -23,10 +23,10 @@ class Supervisor:
         """The hypothesis that is published."""
         self.second: Estimator | None = None
         """The second hypothesis, while it is open which of two IMUs is faulty."""
-        self.status = SensorStatus()
+        self.sensors = SensorStatus()
         self.sequencer = sequencer
-        self.imus = ImuHealth(sequencer.imus, self.status)
-        self.cameras = [CameraHealth(feed.index, feed.name, self.status) for feed in sequencer.cameras]
+        self.imus = ImuHealth(sequencer.imus, self.sensors)
+        self.cameras = [CameraHealth(feed.index, feed.name, self.sensors) for feed in sequencer.cameras]
         self.frames: list[Frame] = []
         """What the cameras sent for the last step."""
         self._split_at = self._sure_until = self._trusted_until = 0.0
@@ -38,9 +38,8 @@ class Supervisor:
         return [self.estimator, *filter(None, [self.second])]
 
     @property
-    def is_whole(self) -> bool:
-        """Whether every sensor is in use."""
-        return not self.status.out and self.second is None
+    def uses_every_sensor(self) -> bool:
+        return not self.sensors.out and self.second is None
 
     @property
     def is_contradicted(self) -> bool:
@@ -64,11 +63,11 @@ class Supervisor:
 
     def step(self, t: float) -> str | None:
         """Advance to the body time t. Returns why the estimate is lost, if it is."""
-        running, tail, hypotheses = self.running(t), self.sequencer.is_tail(t), self.hypotheses
+        running, ending, hypotheses = self.running(t), self.sequencer.is_ending(t), self.hypotheses
         active = list(dict.fromkeys(imu for one in hypotheses for imu in one.active))
         imus = (
             [imu for imu in active if imu in running]
-            if tail
+            if ending
             else self.imus.survivors(hypotheses[0], active, running, t)
         )
         if self.second and not all(set(one.active) & set(imus) for one in hypotheses):
@@ -78,7 +77,7 @@ class Supervisor:
 
         frames, self.frames = [], []
         for camera, own in zip(self.cameras, self._take_frames(self.estimator.state.times[0], t), strict=True):
-            frames += camera.screen(self.estimator, own, t, tail)
+            frames += camera.screen(self.estimator, own, t, ending)
             self.frames += own
         frames = self._in_order(frames)
         if self.second:
@@ -98,8 +97,10 @@ class Supervisor:
             self.imus.isolate(suspects[0], t, "It disagrees with the other IMUs.")
             self.estimator.step(t, frames, [imu for imu in imus if imu != suspects[0]])
         else:
-            whole = imus == self.estimator.active
-            self.estimator.step(t, frames, imus + (self.imus.returning(self.estimator, running, t) if whole else []))
+            none_left = imus == self.estimator.active
+            self.estimator.step(
+                t, frames, imus + (self.imus.returning(self.estimator, running, t) if none_left else [])
+            )
 
     def _step_both(self, t: float, frames: list[Frame], imus: list[int], second_imus: list[int]) -> None:
         assert self.second is not None
@@ -116,9 +117,9 @@ class Supervisor:
         self.estimator, self.second = estimator, None
 
     def _note_base(self) -> None:
-        base, names = self.estimator.active[0], [feed.name for feed in self.sequencer.imus]
+        base, names = self.estimator.base, [feed.name for feed in self.sequencer.imus]
         if base != self._base:
-            self.status.report(names[base], "base_changed", f"It takes over from {names[self._base]}.")
+            self.sensors.report(names[base], "base_changed", f"It takes over from {names[self._base]}.")
             self._base = base
 
     def _judge(self, t: float) -> str | None:
@@ -133,7 +134,7 @@ class Supervisor:
         if self.second:
             return None
         trusted = [camera for camera in seeing if camera.is_trusted]
-        if len(trusted) > 1 and all(camera.is_failing(t, LONE_SPELL) for camera in trusted):
+        if len(trusted) > 1 and all(camera.is_failing(t, LONE_FAILING) for camera in trusted):
             return "Every camera contradicts it."
         agreeing = [camera for camera in trusted if not camera.is_failing(t)]
         for camera in self.cameras:

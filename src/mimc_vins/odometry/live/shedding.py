@@ -7,10 +7,11 @@ import numpy as np
 from mimc_vins.measurements import Tracks
 from mimc_vins.settings import FEWEST_SHED_TO
 
-# Seconds of waiting work. Under the first there is time to spare. Over the second, each further RANGE sheds one level
-# more at once, and as much again each second.
-# The live state does not wait for the filter, so a passing delay, such as the start's, need cost nothing.
-EASY, STRAINED, RANGE = 0.3, 0.6, 0.4
+# How long the oldest work has waited decides the level of shedding. The live state does not wait for the filter, so a
+# passing delay, such as the initialisation's, need cost nothing.
+EASY = 0.3  # s, under which the level falls
+STRAINED = 0.6  # s, over which it rises
+RANGE = 0.4  # s. Each such excess adds one level at once, and one more with every second that it lasts.
 RECOVERY = 0.1  # levels a second
 LEAST_FEATURE_SHARE = 0.3
 LEAST_FRAME_SHARE = 0.05

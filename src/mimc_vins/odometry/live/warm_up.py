@@ -19,22 +19,24 @@ STEP_NS, STEPS, IMAGES = 100_000_000, 24, 3
 REST, SWAY, PACE = 0.7, np.array([0.2, 0.15, 0.1]), 3.0  # s, m and rad/s
 
 
-def warm_up(rig: Rig, settings: Settings) -> None:
-    """The body rests and then sways, without turning. Its cameras send a few images at the end."""
+def warm_up(rig: Rig, settings: Settings, images: bool = True) -> None:
+    """The body rests and then sways, without turning. Its cameras send a few images at the end, if asked."""
     rig = _plain(rig)
     settings = Settings().changed({"calibration.imu_intrinsics": settings.calibration.imu_intrinsics})
     with Odometry(rig, settings) as odometry:
         for measurement in _measurements(rig, settings.filter.gravity):
-            odometry.feed(measurement)
+            if images or not isinstance(measurement, Image):
+                odometry.feed(measurement)
         odometry.finish()
 
 
 def compile_filter() -> None:
-    """Fill the cache, for any rig. The tracker's kernels come last."""
+    """Fill the cache, for any rig. What every rig's filter needs comes first."""
     gc.disable()
     imus = [Imu(name, *CONSUMER_NOISE) for name in ("imu0", "imu1")]
     cameras = [Camera(name, Lens("radtan", (200, 200, 160, 120)), 320, 240, np.eye(4)) for name in ("cam0", "cam1")]
-    warm_up(Rig(tuple(imus), tuple(cameras)), Settings())
+    for count in (1, 2):
+        warm_up(Rig(tuple(imus[:count]), tuple(cameras)), Settings(), images=count > 1)
 
 
 def warm_up_tracker(rig: Rig, camera: str) -> None:

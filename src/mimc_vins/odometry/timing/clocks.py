@@ -22,7 +22,7 @@ class Piece(NamedTuple):
     last_ns: int
 
 
-class Step(NamedTuple):
+class ClockStep(NamedTuple):
     t_ns: int
     sensor: str
     by_ns: int
@@ -43,7 +43,7 @@ class Clocks:
         self.newest_ns = NEVER
         """A batch counts from its first sample, so that a long one does not make the other sensors look late."""
         self.last_ns = NEVER
-        self.steps: list[Step] = []
+        self.steps: list[ClockStep] = []
         self.strays: Counter[str] = Counter()
         self._clocks = {name: _Clock(offset) for name, offset in offsets_ns.items()}
         self._limit_ns = max(7 * delay_ns // 10, 300_000_000)
@@ -119,7 +119,7 @@ class Clocks:
             ),
             by_ns,
         )
-        self.steps.append(Step(expected_ns, first.measurement.sensor, by_ns))
+        self.steps.append(ClockStep(expected_ns, first.measurement.sensor, by_ns))
         return self._released(clock, -by_ns)
 
     def _released(self, clock: _Clock, shift_ns: int) -> list[Measurement]:

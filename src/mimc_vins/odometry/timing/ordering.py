@@ -36,7 +36,7 @@ class Ordering:
         return min((int(stamps.min()) for stamps in self._stamps), default=None)
 
     def lets_pass(self, first_ns: int, last_ns: int, count: int = 1, gaps_ns: tuple[int, int] = (1, 0)) -> bool:
-        """The usual case, quickly: take as released some stamps that are in line, given their least and most gaps."""
+        """The usual case, quickly: take as released some stamps that are in line, given their `gap_range`."""
         usual = 1.5 * self.period_ns
         if self.holds or not (0 < first_ns - self.released_ns <= usual and gaps_ns[0] > 0 and gaps_ns[1] <= usual):
             return False
@@ -78,7 +78,7 @@ class Ordering:
 
 @helper
 def gap_range(stamps: Integers) -> tuple[int, int]:
-    """The least and the most by which stamps rise, for `Ordering.lets_pass`."""
+    """For `Ordering.lets_pass`: a number that is positive only if the stamps rise, and their largest gap."""
     least, most = 1, 0
     for k in range(1, len(stamps)):
         least, most = min(least, stamps[k] - stamps[k - 1]), max(most, stamps[k] - stamps[k - 1])

@@ -28,7 +28,7 @@ SHORTEST_STEP, LONGEST_STEP, BLIND_STEP = 0.004, 0.22, 0.1  # s
 BACKLOG = 32
 # With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
 LONGEST_LIVE_DELAY = 1.0
-TAIL = 0.5  # s at a recording's end, in which its sensors stop one by one
+ENDING = 0.5  # s at a recording's end, in which its sensors stop one by one
 
 
 class _Plan(NamedTuple):
@@ -92,8 +92,9 @@ class Sequencer:
     def nanoseconds(self, t: float) -> int:
         return self._timeline.origin_ns + round(t * 1e9)
 
-    def is_tail(self, t: float) -> bool:
-        return self.ended and t > self.seconds(self.clocks.last_ns) - TAIL
+    def is_ending(self, t: float) -> bool:
+        """Whether t is so near the recording's end that a sensor's silence is no fault."""
+        return self.ended and t > self.seconds(self.clocks.last_ns) - ENDING
 
     def next_step(self, state: State) -> float | None:
         """Take the next step's time, with its measurements in the inputs. None if they have not all arrived."""
