@@ -67,7 +67,7 @@ def test_intrinsics_follow_kalibrs_model():
         :, None, None
     ] * np.eye(3)
     C = Rotation.from_rotvec([0.02, -0.03, 0.01]).as_matrix()
-    imu, motion = simulation.true_rig.imus[0], simulation.spline.motion(0.4)
-    w, a = inertial.readings(imu, motion, simulation.scenario).reshape(2, 3)
-    bent = inertial.readings(replace(imu, intrinsics=ImuIntrinsics(M_accel, M_gyro, C, A)), motion, simulation.scenario)
+    imu, rest = simulation.true_rig.imus[0], (simulation.spline, np.array([0.4]), simulation.scenario)
+    w, a = inertial.readings(imu, *rest).reshape(2, 3)
+    bent = inertial.readings(replace(imu, intrinsics=ImuIntrinsics(M_accel, M_gyro, C, A)), *rest)
     np.testing.assert_allclose(bent.reshape(2, 3), [M_gyro @ C @ w + A @ C @ a, M_accel @ a])

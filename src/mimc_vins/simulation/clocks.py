@@ -1,4 +1,4 @@
-"""When each sensor measures, and which of its measurements arrive."""
+"""When each sensor measures, how it stamps its measurements, and which of them arrive."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,9 +12,12 @@ from mimc_vins.simulation.faults import Fault, of_kind
 from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
 
+_SLOWEST_DRIFT = 0.4  # of the fastest
+_CLOSEST_STAMPS_NS = 20_000
+
 
 class Ticks(NamedTuple):
-    """A sensor's measurements, counted from the simulation's start: in its own clock, and in the body's."""
+    """A sensor's measurements, counted from the simulation's start: as it stamps them, and in the body's clock."""
 
     t_ns: Integers
     t_body_s: Array
@@ -37,4 +40,26 @@ def ticks(sensor: Imu | Camera, duration_s: float, scenario: Scenario, faults: S
     arrives = stream(scenario.seed, sensor.name, "losses").random(len(t_ns)) >= lost
     for silence in of_kind(faults, "silent"):
         arrives[silence.span(wanted_s)] = False
-    return Ticks(t_ns, t_body_s, arrives)
+    return Ticks(_stamps(sensor, t_ns, t_body_s, scenario), t_body_s, arrives)
+
+
+def drift(sensor: Imu | Camera, scenario: Scenario) -> float:
+    """The seconds that the sensor's clock gains on imu0's in a second."""
+    if scenario.declared or sensor.name == "imu0":
+        return 0.0
+    rng = stream(scenario.seed, sensor.name, "drift")
+    return 1e-6 * scenario.clock_drift_ppm * rng.uniform(_SLOWEST_DRIFT, 1.0) * float(rng.choice((-1, 1)))
+
+
+def _stamps(sensor: Imu | Camera, t_ns: Integers, t_body_s: Array, scenario: Scenario) -> Integers:
+    """The exact stamps with drift, bursts and jitter. They keep rising."""
+    if scenario.declared:
+        return t_ns
+    t_ns = t_ns + np.round(1e9 * drift(sensor, scenario) * t_body_s).astype(np.int64)
+    if isinstance(sensor, Imu) and (burst_ns := round(1e9 * scenario.imu_burst_s)):
+        t_ns = (t_ns // burst_ns + 1) * burst_ns
+    if scenario.stamp_jitter_s:
+        errors_s = stream(scenario.seed, sensor.name, "jitter").normal(0, scenario.stamp_jitter_s, len(t_ns))
+        t_ns = np.sort(t_ns + np.round(1e9 * errors_s).astype(np.int64))
+    ramp = _CLOSEST_STAMPS_NS * np.arange(len(t_ns))
+    return np.maximum.accumulate(t_ns - ramp) + ramp

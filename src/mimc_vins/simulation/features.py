@@ -30,6 +30,7 @@ from mimc_vins.simulation.clocks import Ticks
 from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline, pose_at
+from mimc_vins.simulation.track_flaws import pixel_noise, track_walks
 
 EMPTY = -1
 _BORDER_PX = 4
@@ -65,7 +66,12 @@ def observations(
 ) -> Observations:
     """The frames that arrive, with noise and outliers. Losing a frame does not change the pixels of the others."""
     ids, uv = exact_observations(camera, spline, frames.t_body_s, scenario, calibration_spans)
-    uv += scenario.pixel_noise * stream(scenario.seed, camera.name, "noise").standard_normal(uv.shape)
+    if scenario.track_walk:
+        uv += track_walks(camera, ids, frames.t_body_s, scenario)
+    stuck = round(scenario.stuck_features * scenario.features)
+    ids[:, :stuck], uv[:, :stuck] = ids[:1, :stuck], uv[:1, :stuck]
+    sigmas = pixel_noise(camera, frames.t_body_s, scenario)[:, None, None]
+    uv += sigmas * stream(scenario.seed, camera.name, "noise").standard_normal(uv.shape)
     if scenario.outliers:
         _displace(uv, camera, scenario)
     ids, uv = ids[frames.arrives], uv[frames.arrives]

@@ -19,9 +19,9 @@ _JUMPS = {"bias": (1.0, 10.0), "gyro_bias": (1.0, 0.0), "accel_bias": (0.0, 1.0)
 
 def sent_readings(imu: Imu, spline: Spline, samples: Ticks, faults: Sequence[Fault], scenario: Scenario) -> Array:
     """The values (n, 6) of the samples that arrive."""
-    motion, values = spline.motion(samples.t_body_s), np.empty((len(samples.t_ns), 6))
+    values = np.empty((len(samples.t_ns), 6))
     for part, calibrated in calibration_spans(imu, faults, samples.t_body_s, scenario.seed):
-        values[part] = inertial.readings(calibrated, motion, scenario)[part]
+        values[part] = inertial.readings(calibrated, spline, samples.t_body_s, scenario)[part]
     values, t_s = values[samples.arrives], samples.t_body_s[samples.arrives]
     for fault in faults:
         span = fault.span(t_s)

@@ -1,4 +1,4 @@
-"""The true rig of a scenario, built in or the user's."""
+"""The rig of a scenario, built in or the user's: as it is stated, and as it truly is."""
 
 import math
 from dataclasses import replace
@@ -12,6 +12,7 @@ from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, Rig
+from mimc_vins.simulation.imu_flaws import delay_s, with_scale_errors, with_true_noise
 from mimc_vins.simulation.random_streams import stream
 from mimc_vins.simulation.scenario import Scenario
 
@@ -26,7 +27,28 @@ _VIEWS = ((0, 0), (-90, 0), (90, 0), (180, 0), (0, 90), (0, -90))
 
 
 def true_rig(scenario: Scenario) -> Rig:
-    """The scenario's rig, with a rate for every sensor."""
+    """The nominal rig with the IMUs' true intrinsics and delays. imu0's delay moves the body's clock itself."""
+    rig = nominal_rig(scenario)
+    delays_s = {imu.name: delay_s(imu, scenario) for imu in rig.imus}
+    body_s = delays_s.get("imu0", 0.0)
+    imus = [
+        replace(with_scale_errors(imu, scenario), time_offset_s=imu.time_offset_s + (body_s - delays_s[imu.name]))
+        for imu in rig.imus
+    ]
+    cameras = [replace(camera, time_offset_s=camera.time_offset_s + body_s) for camera in rig.cameras]
+    return Rig(tuple(imus), tuple(cameras))
+
+
+def stated_rig(scenario: Scenario) -> Rig:
+    """What the recording's calibration states before it is perturbed."""
+    if not scenario.declared:
+        return nominal_rig(scenario)
+    rig = true_rig(scenario)
+    return Rig(tuple(with_true_noise(imu, scenario) for imu in rig.imus), rig.cameras)
+
+
+def nominal_rig(scenario: Scenario) -> Rig:
+    """The scenario's rig without the sensors' flaws, and with a rate for every sensor."""
     rig = _users_rig(scenario) if scenario.rig else _built_in_rig(scenario)
     imus = [
         replace(imu, rate_hz=_cycled(scenario.imu_rates_hz, i, imu.rate_hz or _cycled(_IMU_RATES_HZ, i)))

@@ -29,6 +29,28 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Sigma = Annotated[float, Field(ge=0, le=100)]
 Side = Annotated[int, Field(ge=32, le=4096)]
 
+# The values that each choice of `sensors` gives to the keys that are not set.
+PRESETS: dict[str, dict[str, float]] = {
+    "ideal": {},
+    "cheap": {
+        "imu_noise_scale": 3.0,
+        "imu_scale_sigma": 0.012,
+        "imu_cross_axis_sigma": 0.004,
+        "gyro_vibration": 0.025,
+        "accel_vibration": 1.0,
+        "imu_delay_s": 0.005,
+        "imu_low_pass_hz": 100.0,
+        "mount_flex": 0.001,
+        "clock_drift_ppm": 100.0,
+        "stamp_jitter_s": 0.001,
+        "pixel_noise": 2.0,
+        "pixel_noise_spread": 0.25,
+        "pixel_noise_change": 0.2,
+        "track_walk": 0.5,
+        "outliers": 0.03,
+    },
+}
+
 
 class Scenario(Group):
     """One simulation. Build it from a user's text with `Scenario().changed({"cameras": "3", "path": "drone"})`."""
@@ -57,17 +79,53 @@ class Scenario(Group):
     readouts_s: Annotated[tuple[Annotated[float, Field(ge=0, le=0.1)], ...], Listed] = ()
     """Each camera's rolling-shutter readout time, cycled. Unset, it is the one in the rig's files, or 0."""
 
+    sensors: Literal["ideal", "cheap"] = "ideal"
+    """A preset of the sensors' flaws. A key that is set overrides it."""
+    declared: bool = False
+    """State the true IMU intrinsics, delays and noise in the recording's calibration, and make the stamps exact."""
+
     imu_noise_scale: Sigma = 1.0
     """The IMUs' white noise and bias walk, as a multiple of what the rig states."""
     gyro_bias_sigma: Sigma = 0.01
     """Spread of each gyro's bias at switch-on, in rad/s."""
     accel_bias_sigma: Sigma = 0.01
     """Spread of each accelerometer's bias at switch-on, in m/s^2."""
+    imu_scale_sigma: float = Field(default=0.0, ge=0, le=0.1)
+    """Spread of the scale error of each axis of a gyro or an accelerometer."""
+    imu_cross_axis_sigma: float = Field(default=0.0, ge=0, le=0.1)
+    """Spread of each of their misalignments, in radians."""
+    gyro_vibration: Sigma = 0.0
+    """Root mean square of the rotors' vibration on each axis of a gyro, in rad/s."""
+    accel_vibration: Sigma = 0.0
+    """The same for an accelerometer, in m/s^2."""
+    vibration_from_s: float = Field(default=5.0, ge=0, le=86_400)
+    """When the rotors start, in seconds from the start."""
+    imu_delay_s: float = Field(default=0.0, ge=0, le=1)
+    """The longest delay of an IMU. Each has its own, from zero to this."""
+    imu_low_pass_hz: float = Field(default=0.0, ge=0, le=10_000)
+    """The highest cutoff of an IMU's low-pass filter. Each has its own, from half of this. Zero means no filter."""
+    mount_flex: float = Field(default=0.0, ge=0, le=0.05)
+    """Root mean square of the angle by which each auxiliary IMU's mount bends about each axis, in radians."""
+
+    clock_drift_ppm: float = Field(default=0.0, ge=0, le=10_000)
+    """The fastest drift of a clock against imu0's. Each sensor has its own, from 0.4 of this, of either sign."""
+    stamp_jitter_s: float = Field(default=0.0, ge=0, le=0.1)
+    """Standard deviation of every stamp's error, in seconds."""
+    imu_burst_s: float = Field(default=0.0, ge=0, le=1)
+    """The period at which each IMU's samples are read and stamped together. Zero means one by one."""
 
     features: int = Field(default=25, ge=1, le=5000)
     """Features in each frame of each camera."""
     pixel_noise: Sigma = 1.0
     """Standard deviation of a feature's position, in pixels."""
+    pixel_noise_spread: Share = 0.0
+    """The most that a camera's own noise differs from `pixel_noise`, as a share of it."""
+    pixel_noise_change: Share = 0.0
+    """Amplitude of the slow change of each camera's noise, as a share of it."""
+    track_walk: Sigma = 0.0
+    """Random walk of each track's error, in pixels per root second."""
+    stuck_features: Share = 0.0
+    """Share of each camera's features that stay put in the image, as on dirt or a bonnet."""
     depth_range_m: Annotated[tuple[Positive, Positive], Listed] = (5.0, 7.0)
     """The least and greatest depth of a new feature."""
     outliers: Share = 0.0
@@ -109,6 +167,11 @@ class Scenario(Group):
     """Error of focal lengths and principal points, in pixels."""
     distortion_sigma: float = Field(default=0.01, ge=0, le=1)
     """Error of each distortion coefficient."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, values: Any) -> Any:
+        return PRESETS.get(str(values.get("sensors")), {}) | values if isinstance(values, dict) else values
 
     @field_validator("path", mode="before")
     @classmethod
@@ -163,7 +226,10 @@ class Scenario(Group):
         for key in changes:
             if key not in Scenario.model_fields:
                 raise InputError(f"There is no scenario key {key!r}. {suggest(str(key), Scenario.model_fields)}")
-        values = self.model_dump() | dict(changes)
+        values = self.model_dump(exclude_unset=True)
+        if changes.get("sensors", self.sensors) != self.sensors:
+            values = {key: value for key, value in values.items() if (key, value) not in PRESETS[self.sensors].items()}
+        values |= changes
         try:
             return Scenario.model_validate(values)
         except ValidationError as error:

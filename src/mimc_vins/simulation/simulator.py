@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from operator import itemgetter
@@ -18,14 +19,14 @@ from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks, Traje
 from mimc_vins.rig import MOST_SENSORS, Camera, Imu, Rig
 from mimc_vins.simulation import features, inertial
 from mimc_vins.simulation.built_in_paths import PATHS, built_in_path
-from mimc_vins.simulation.calibration_faults import sensor_at
-from mimc_vins.simulation.clocks import ticks
+from mimc_vins.simulation.calibration_faults import Sensor, sensor_at
+from mimc_vins.simulation.clocks import drift, ticks
 from mimc_vins.simulation.faults import Fault
 from mimc_vins.simulation.image_faults import sent_images
 from mimc_vins.simulation.imu_faults import sent_readings, stamp_shifts_ns
 from mimc_vins.simulation.perturbation import perturbed_rig
 from mimc_vins.simulation.recorded_paths import recorded_path
-from mimc_vins.simulation.rigs import true_rig
+from mimc_vins.simulation.rigs import stated_rig, true_rig
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.schedule import scheduled_faults
 from mimc_vins.simulation.spline import Spline
@@ -45,12 +46,13 @@ class Simulation:
     """The recording that a scenario describes. It lasts `duration_s` from `start_ns`, in imu0's clock.
 
     `true_rig` produces the measurements. `spoiled_rig` is its perturbed copy, which the estimator starts from.
+    That copy knows of the sensors' flaws only if the scenario declares them.
     """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.true_rig = true_rig(scenario)
-        self.spoiled_rig = perturbed_rig(self.true_rig, scenario)
+        self.spoiled_rig = perturbed_rig(stated_rig(scenario), scenario)
         self.spline, self.start_ns, self.duration_s = _path(scenario)
         self.faults = scheduled_faults(scenario, self.true_rig, self.duration_s)
         self._check()
@@ -62,10 +64,10 @@ class Simulation:
 
     def rig_at(self, t_s: float) -> Rig:
         """The true rig some seconds from the start. The body keeps the frame and clock that imu0 began with."""
-        rig, seed = self.true_rig, self.scenario.seed
+        rig = self.true_rig
         return Rig(
-            tuple(sensor_at(imu, self._faults_of(imu), t_s, seed) for imu in rig.imus),
-            tuple(sensor_at(camera, self._faults_of(camera), t_s, seed) for camera in rig.cameras),
+            tuple(self._sensor_at(imu, t_s) for imu in rig.imus),
+            tuple(self._sensor_at(camera, t_s) for camera in rig.cameras),
         )
 
     def truth(self) -> Trajectory:
@@ -99,6 +101,11 @@ class Simulation:
                 f"The scenario has {per_second * self.duration_s:,.0f} samples and observations, and at most "
                 f"{_MOST_MEASURED:,} fit in memory. Lower duration_s, features or the rates."
             )
+
+    def _sensor_at(self, sensor: Sensor, t_s: float) -> Sensor:
+        if gained_s := drift(sensor, self.scenario) * t_s:
+            sensor = replace(sensor, time_offset_s=sensor.time_offset_s - gained_s)
+        return sensor_at(sensor, self._faults_of(sensor), t_s, self.scenario.seed)
 
     def _faults_of(self, sensor: Imu | Camera) -> list[Fault]:
         return [fault for fault in self.faults if fault.sensor == sensor.name]

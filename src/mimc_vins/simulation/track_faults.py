@@ -13,6 +13,7 @@ from mimc_vins.simulation.features import EMPTY, Observations, exact_observation
 from mimc_vins.simulation.movers import other_scene, path_past
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.spline import Spline
+from mimc_vins.simulation.track_flaws import pixel_noise
 
 
 def sent_tracks(
@@ -51,7 +52,8 @@ def _other_features(
     ids[:, int(fault.amount) :] = EMPTY
     count = np.count_nonzero(frames.arrives)
     noise = fault.stream(scenario.seed, "noise").standard_normal((count, *uv.shape[1:]))
-    return Observations(ids.repeat(count, axis=0), uv + scenario.pixel_noise * noise)
+    sigmas = pixel_noise(camera, frames.t_body_s[frames.arrives], scenario)[:, None, None]
+    return Observations(ids.repeat(count, axis=0), uv + sigmas * noise)
 
 
 def _rename(ids: Integers, earlier: Integers) -> None:
