@@ -68,7 +68,7 @@ def vibration(imu: Imu, t_s: Array, scenario: Scenario) -> Array:
 def flex(imu: Imu, t_s: Array, scenario: Scenario) -> tuple[Array, Array, Array]:
     """The rotation vector (n, 3) by which the IMU's mount is bent, in the body frame, and its two derivatives."""
     rng = stream(scenario.seed, imu.name, "flex")
-    rates = 2 * np.pi * np.exp(rng.uniform(*np.log(_FLEX_HZ), (3, _FLEX_MODES)))
+    rates = 2 * np.pi * np.exp(rng.uniform(math.log(_FLEX_HZ[0]), math.log(_FLEX_HZ[1]), (3, _FLEX_MODES)))
     phases = rates * t_s[:, None, None] + rng.uniform(0, 2 * np.pi, rates.shape)
     amplitude = scenario.mount_flex * math.sqrt(2 / _FLEX_MODES)
     sines, cosines = amplitude * np.sin(phases), amplitude * np.cos(phases)
