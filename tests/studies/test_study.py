@@ -7,7 +7,10 @@ from mimc_vins.errors import InputError
 from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.study import run_study
 from mimc_vins.odometry.odometry import Odometry
+from mimc_vins.simulation.rigs import true_rig
 from mimc_vins.studies.plan import Cell, load_study
+from mimc_vins.studies.tables import run_table, tables
+from mimc_vins.studies.trial import settings_for
 
 STUDY = """
 title: <b>Small</b>
@@ -106,6 +109,31 @@ rows:
     assert "crashed: ZeroDivisionError" in tables
 
 
+def test_restarts_are_shown_and_rows_have_their_own_baselines(tmp_path):
+    text = "rows: [{label: a}, {label: b, baseline: a}, {label: c}, {label: d, baseline: c}]"
+    study = load_study(written(tmp_path, text), 1)
+    results = {cell: {"diverged": None, "ate": {"metres": n + 1.0}} for n, cell in enumerate(study.trials)}
+    results[Cell("d", "walk", 0)]["events"] = [{"t": 3.0, "kind": "lost"}, {"t": 4.5, "kind": "restarted"}]
+    made = {table.title: table.rows for table in tables(study, results)}
+    assert [row[-1] for row in made["ATE, degrees / metres"]] == ["0 of 1"] * 3 + ["1 of 1"]
+    assert made["Events"][2:] == [["c", "0 of 1", "0", "0"], ["d", "1 of 1", "1", "1"]]
+    assert made["Restarted runs"] == [["d", "walk", "0", "3.0", "4.5"]]
+    assert [row[-1] for row in run_table(study, results)] == ["restarts", 0, 0, 0, 1]
+    for baseline, expected in (("a", ["b", "2.00"]), ("c", ["d", "1.33"])):
+        assert [row[:2] for row in made[f"Position error against the same seed of: {baseline}"]] == [expected]
+
+
+def test_a_study_declares_the_pixel_noise_of_cheap_sensors(tmp_path):
+    text = """
+scenario: {sensors: cheap, cameras: 2, pixel_noise_spread: 0}
+rows: [{sensors: [imu0, cam1]}, {declared: true}, {declared: true, filter.pixel_noise: 3}]
+"""
+    trials = list(load_study(written(tmp_path, text), 1).trials.values())
+    assert (trials[0].scenario.sensors, trials[0].sensors) == ("cheap", ("imu0", "cam1"))
+    noises = [settings_for(trial, true_rig(trial.scenario)).filter.pixel_noise for trial in trials]
+    assert noises == pytest.approx([1, 2.08, 3], abs=0.01)
+
+
 def test_a_grid_crosses_with_the_rows(tmp_path):
     study = load_study(
         written(tmp_path, "rows: [{imus: 1}, {imus: 2}]\ngrid: {features: [10, 20], filter.fej: [false]}"), 3
@@ -133,6 +161,7 @@ def test_a_grid_crosses_with_the_rows(tmp_path):
         ("paths: [nowhere.txt]", "does not exist"),
         ("paths: ['${MIMC_UNSET}/a.txt']", "MIMC_UNSET"),
         ("baseline: best", "no row's label"),
+        ("rows: [{imus: 2, baseline: best}]", "no row's label"),
         ("runs: 100000000", "at most"),
     ],
 )

@@ -11,7 +11,7 @@ from mimc_vins.errors import InputError, suggest
 from mimc_vins.evaluation.alignment import Method
 from mimc_vins.formats.text.yaml_file import load_yaml
 from mimc_vins.settings import Group, Settings
-from mimc_vins.simulation.scenario import Scenario
+from mimc_vins.simulation.scenario import PRESETS, Scenario
 from mimc_vins.studies.trial import Trial
 
 MOST_TRIALS = 1_000_000
@@ -48,7 +48,8 @@ class Study(NamedTuple):
     title: str
     rows: list[Row]
     paths: list[str]
-    baseline: str | None
+    baselines: dict[str, str]
+    """For each row that has one, the label of the row that it is compared with."""
     trials: dict[Cell, Trial]
 
 
@@ -85,31 +86,41 @@ def _study(spec: StudyFile, file: Path, runs: int | None) -> Study:
     paths = spec.paths or [str(spec.scenario.get("path", Scenario().path))]
     names = _distinct([Path(path).stem for path in paths], "paths are named")
 
-    rows, trials = [], {}
+    rows, trials, baselines = [], {}, {}
     for listed, values in itertools.product(spec.rows or [{}], itertools.product(*spec.grid.values())):
         varied = dict(zip(spec.grid, values, strict=True))
-        changes = {key: value for key, value in listed.items() if key not in ("label", "reference")}
+        changes = {key: value for key, value in listed.items() if key not in ("label", "reference", "baseline")}
         parts = [str(listed["label"]), *_described(varied)] if "label" in listed else _described(changes | varied)
         rows.append(Row(", ".join(parts) or "all", _reference(listed.get("reference"))))
+        if "baseline" in listed:
+            baselines[rows[-1].label] = ", ".join([str(listed["baseline"]), *_described(varied)])
+        elif spec.baseline is not None:
+            baselines[rows[-1].label] = spec.baseline
         for name, path in zip(names, paths, strict=True):
             first = _trial(spec, {"path": path} | changes | varied, file.parent)
             for run in range(runs):
                 scenario = first.scenario.model_copy(update={"seed": first.scenario.seed + run})
                 trials[Cell(rows[-1].label, name, run)] = first.model_copy(update={"scenario": scenario})
     labels = _distinct([row.label for row in rows], "rows are labelled")
-    if spec.baseline is not None and spec.baseline not in labels:
-        raise InputError(f"The baseline {spec.baseline!r} is no row's label. {suggest(spec.baseline, labels)}")
-    return Study(spec.title or file.stem, rows, names, spec.baseline, trials)
+    for baseline in (spec.baseline, *baselines.values()):
+        if baseline is not None and baseline not in labels:
+            raise InputError(f"The baseline {baseline!r} is no row's label. {suggest(baseline, labels)}")
+    return Study(spec.title or file.stem, rows, names, baselines, trials)
 
 
 def _trial(spec: StudyFile, changes: dict[str, Any], folder: Path) -> Trial:
-    """Dotted keys are settings. `sensors` chooses among the simulated ones. The rest describe the scenario."""
+    """Dotted keys are settings. `sensors` is a preset or a choice of sensors. The rest describe the scenario."""
     settings = Settings().changed(spec.settings).changed({key: v for key, v in changes.items() if "." in key})
-    values = spec.scenario | {key: value for key, value in changes.items() if "." not in key}
-    sensors = values.pop("sensors", ())
+    values: dict[str, Any] = {}
+    sensors: Any = ()
+    for key, value in (*spec.scenario.items(), *(item for item in changes.items() if "." not in item[0])):
+        if key == "sensors" and str(value) not in PRESETS:
+            sensors = value
+        else:
+            values[key] = value
     names = re.findall(r"[^,\s]+", sensors) if isinstance(sensors, str) else sensors
     if not isinstance(names, list | tuple):
-        raise InputError(f"sensors cannot be {sensors!r}. List their names, as in [imu0, cam0].")
+        raise InputError(f"sensors cannot be {sensors!r}. List their names, as in [imu0, cam0], or give a preset.")
     scenario = Scenario().changed(values).located(folder)
     return Trial(
         scenario=scenario, settings=settings, sensors=tuple(map(str, names)), start=spec.start, alignment=spec.alignment

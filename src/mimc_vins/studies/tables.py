@@ -1,5 +1,6 @@
 """A study's results, averaged into tables. A diverged run counts in every mean for which it has a figure."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -35,7 +36,9 @@ def figures(results: Results, row: str, path: str | None, *keys: str) -> list[fl
 def tables(study: Study, results: Results) -> list[Table]:
     """The tables that have something to show."""
     made = [_absolute(study, results), _relative(study, results), _consistency(study, results)]
-    made += [_continuity(study, results), _against_baseline(study, results), _diverged(results)]
+    made += [_continuity(study, results), _events(study, results)]
+    made += [_against_baseline(study, results, baseline) for baseline in dict.fromkeys(study.baselines.values())]
+    made += [_restarted(results), _diverged(results)]
     return [table for table in made if table.rows]
 
 
@@ -50,13 +53,19 @@ def run_table(study: Study, results: Results) -> list[list[Any]]:
     ]
     columns += [("rpe", str(length), unit) for length in SEGMENTS_M for unit in ("degrees", "metres")]
     keys = [*columns, *((name,) for name in names)]
-    return [["row", "path", "seed", "diverged", "events", *("_".join(key) for key in keys)]] + [
+    return [["row", "path", "seed", "diverged", "events", *("_".join(key) for key in keys), "restarts"]] + [
         [
             *(cell.row, cell.path, study.trials[cell].scenario.seed, result["diverged"], len(result.get("events", ()))),
             *(figure(result, *key) for key in keys),
+            len(_times(result, "restarted")),
         ]
         for cell, result in results.items()
     ]
+
+
+def _times(result: Result, kind: str) -> list[float]:
+    """When a run had events of one kind, in seconds from the start."""
+    return [event["t"] for event in result.get("events", ()) if event["kind"] == kind]
 
 
 def _shown(
@@ -73,6 +82,7 @@ def _error(results: Results, row: str, path: str | None, *keys: str) -> str:
 def _absolute(study: Study, results: Results) -> Table:
     paths = study.paths if len(study.paths) > 1 else []
     references = any(row.reference for row in study.rows)
+    restarts = any(_times(result, "restarted") for result in results.values())
     rows = []
     for label, reference in study.rows:
         runs = [result for cell, result in results.items() if cell.row == label]
@@ -80,7 +90,10 @@ def _absolute(study: Study, results: Results) -> Table:
         if references:
             rows[-1].append("{:.3f} / {:.3f}".format(*reference) if reference else "")
         rows[-1].append(f"{sum(bool(result['diverged']) for result in runs)} of {len(runs)}")
-    return Table("ATE, degrees / metres", ["", *paths, "mean", *["reference"] * references, "diverged"], rows)
+        if restarts:
+            rows[-1].append(f"{sum(bool(_times(result, 'restarted')) for result in runs)} of {len(runs)}")
+    header = ["", *paths, "mean", *["reference"] * references, "diverged", *["restarted"] * restarts]
+    return Table("ATE, degrees / metres", header, rows)
 
 
 def _relative(study: Study, results: Results) -> Table:
@@ -133,14 +146,24 @@ def _continuity(study: Study, results: Results) -> Table:
     )
 
 
-def _against_baseline(study: Study, results: Results) -> Table:
+def _events(study: Study, results: Results) -> Table:
+    kinds = sorted({event["kind"] for result in results.values() for event in result.get("events", ())})
     rows = []
-    for label, _ in study.rows if study.baseline is not None else ():
+    for label, _ in study.rows:
+        runs = [result.get("events", ()) for cell, result in results.items() if cell.row == label]
+        counts = Counter(event["kind"] for events in runs for event in events)
+        rows.append([label, f"{sum(map(bool, runs))} of {len(runs)}", *(str(counts[kind]) for kind in kinds)])
+    return Table("Events", ["", "runs with an event", *kinds], rows if kinds else [])
+
+
+def _against_baseline(study: Study, results: Results, baseline: str) -> Table:
+    rows = []
+    for label in (label for label, own in study.baselines.items() if own == baseline):
         ratios = [
             (figure(result, "ate", "metres") or float("inf")) / base
             for cell, result in results.items()
-            if cell.row == label != study.baseline
-            and (base := figure(results.get(cell._replace(row=str(study.baseline)), {}), "ate", "metres"))
+            if cell.row == label != baseline
+            and (base := figure(results.get(cell._replace(row=baseline), {}), "ate", "metres"))
         ]
         if ratios:
             near = sum(ratio <= NEAR_BASELINE for ratio in ratios)
@@ -148,7 +171,19 @@ def _against_baseline(study: Study, results: Results) -> Table:
                 [label, f"{sorted(ratios)[len(ratios) // 2]:.2f}", f"{max(ratios):.2f}", f"{near} of {len(ratios)}"]
             )
     header = ["", "median ratio", "worst ratio", f"within {NEAR_BASELINE} times"]
-    return Table(f"Position error against the same seed of: {study.baseline}", header, rows)
+    return Table(f"Position error against the same seed of: {baseline}", header, rows)
+
+
+def _restarted(results: Results) -> Table:
+    rows = [
+        [
+            *(cell.row, cell.path, str(cell.run)),
+            *(", ".join(f"{t:.1f}" for t in _times(result, kind)) for kind in ("lost", "restarted")),
+        ]
+        for cell, result in results.items()
+        if _times(result, "restarted")
+    ]
+    return Table("Restarted runs", ["", "path", "run", "lost at, s", "restarted at, s"], rows)
 
 
 def _diverged(results: Results) -> Table:

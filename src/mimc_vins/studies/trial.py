@@ -16,6 +16,7 @@ from mimc_vins.rig import Rig
 from mimc_vins.settings import Group, Settings
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.simulator import Simulation
+from mimc_vins.simulation.track_flaws import declared_pixel_noise
 
 # A run has diverged if its error passes either limit. The one in metres grows with the path's length.
 DIVERGED_DEGREES, DIVERGED_METRES, DIVERGED_SHARE = 10.0, 0.5, 0.02
@@ -50,12 +51,22 @@ def run_trial(trial: Trial) -> dict[str, Any]:
         return {"diverged": f"crashed: {type(error).__name__}: {error}"}
 
 
+def settings_for(trial: Trial, rig: Rig) -> Settings:
+    """The trial's settings. A scenario that declares its flaws gives the pixel noise, unless the study changes that."""
+    scenario, settings = trial.scenario, trial.settings
+    if not (scenario.declared and rig.cameras) or scenario.images:
+        return settings
+    noise = declared_pixel_noise(rig.cameras, scenario)
+    unchanged = settings.filter.pixel_noise == Settings().filter.pixel_noise
+    return settings.changed({"filter.pixel_noise": noise}) if noise and unchanged else settings
+
+
 def _scored(trial: Trial, simulation: Simulation) -> dict[str, Any]:
     rig, truth = simulation.spoiled_rig.select(trial.sensors or simulation.spoiled_rig.names), simulation.truth()
     start = truth.state_from(simulation.start_ns + TRUE_START_NS) if trial.start == "truth" else None
     outputs: list[Estimate | Event] = []
     ratios, next_sample_ns, names = [], simulation.start_ns, set(rig.names)
-    with Odometry(rig, trial.settings, start) as odometry:
+    with Odometry(rig, settings_for(trial, rig), start) as odometry:
         for measurement in simulation.measurements():
             if measurement.sensor in names:
                 outputs += odometry.feed(measurement)
