@@ -1,6 +1,8 @@
+import re
 import shlex
 import sys
 
+import accuracy
 import compare
 
 from mimc_vins.jobs.monitor import JobMonitor
@@ -24,3 +26,15 @@ def test_an_outside_command_is_timed_and_scored(tmp_path, capsys):
     ours, theirs = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:4])
     assert (ours[0], ours[3]) == ("| mimc-vins", "1.00")
     assert theirs[:3] == ["| the truth", "0.000 / 0.0000", "1000.000"]
+
+
+def test_the_accuracy_table_has_what_is_there_and_names_what_is_missing(tmp_path, capsys, monkeypatch):
+    write_simulation(Scenario(duration_s=6, features=50), tmp_path / "v102", False, JobMonitor())
+    monkeypatch.setenv("MIMC_DATA", str(tmp_path / "nowhere"))
+    assert accuracy.main([f"--films={tmp_path}", "--starts=2", "--noise-factor=2", "--set=filter.landmarks=10"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert sum("is skipped" in line for line in lines) == len(accuracy.RECORDINGS) + len(accuracy.FILMS) - 1
+    name, metres, *_, events, _, sqrtvins = next(line for line in lines if line.startswith("| v102")).split(" | ")
+    median, least, most = map(float, re.findall(r"[\d.]+", metres))
+    assert least < median < most < 0.3
+    assert (name, events, sqrtvins) == ("| v102", "none", "0.081 |")
