@@ -86,7 +86,7 @@ class CameraMotion:
         return _as_extrinsics(best)
 
     def _best(self, attitude: IntegratedGyro, proposals: list[Guess]) -> Fit | None:
-        fits = (refine(self._trial, attitude, State(*guess, np.zeros(3)), 8) for guess in proposals)
+        fits = (refine(self._trial, attitude, State(*guess[:2], np.zeros(3)), 8) for guess in proposals)
         return min(filter(None, fits), key=lambda fit: fit.noise, default=None)
 
 

@@ -34,14 +34,19 @@ _MOST_UNEXPLAINED = 0.3
 
 def fit_imu(reference: ImuLog, other: ImuLog, given_offset_s: float = 0.0) -> ExtrinsicsFit:
     """The extrinsics and time offset of `other`, in the frame and clock of `reference`."""
-    t = other.t
-    starts = np.linspace(t[0], t[-1], min(_MOST_SEARCHED, round((t[-1] - t[0]) / _SEARCH_S)), endpoint=False)
-    spans = (starts[:, None] + (0.0, _SEARCH_S))[other.covers(starts, starts + _SEARCH_S)]
-    found = guesses(reference, spans, other.means(spans)[:, 0, :3], offsets_around(given_offset_s), most=1)
+    found = guesses(reference, *mean_rates(other), offsets_around(given_offset_s), most=1)
     if not found:
         return ExtrinsicsFit.unknown()
     problem = RigidPair(reference, other, found[0].offset_s)
     return problem.solve() if problem.usable.sum() * _CELL_S >= _SHORTEST_S else ExtrinsicsFit.unknown()
+
+
+def mean_rates(log: ImuLog) -> tuple[Array, Array]:
+    """Short spans (n, 2) from all over a log, and the gyro's mean (n, 3) in each."""
+    t = log.t
+    starts = np.linspace(t[0], t[-1], min(_MOST_SEARCHED, round((t[-1] - t[0]) / _SEARCH_S)), endpoint=False)
+    spans = (starts[:, None] + (0.0, _SEARCH_S))[log.covers(starts, starts + _SEARCH_S)]
+    return spans, log.means(spans)[:, 0, :3]
 
 
 class RigidPair:

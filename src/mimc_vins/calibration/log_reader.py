@@ -15,6 +15,7 @@ from mimc_vins.geometry.small import Pixels
 from mimc_vins.measurements import Image, ImuSamples, Tracks
 from mimc_vins.odometry.frontend.imu_screening import LARGEST_READING
 from mimc_vins.odometry.frontend.tracker_thread import IDS_PER_CAMERA
+from mimc_vins.odometry.timing.respacing import sample_respacer
 from mimc_vins.rig import Camera, Rig
 from mimc_vins.settings import TrackerSettings
 
@@ -47,6 +48,7 @@ def read_imus(recording: Recording, names: Sequence[str]) -> dict[str, ImuLog]:
 
 
 def read_imu(recording: Recording, name: str, origin_ns: int) -> ImuLog:
+    """The sound samples, respaced as the odometry does it, so that a time offset means the same to both."""
     batches = [batch for batch in recording.measurements([name]) if isinstance(batch, ImuSamples)]
     t_ns = np.concatenate([np.empty(0, np.int64), *(batch.t_ns for batch in batches)])
     readings = np.concatenate([np.empty((0, 6)), *(np.hstack([batch.gyro, batch.accel]) for batch in batches)])
@@ -54,7 +56,8 @@ def read_imu(recording: Recording, name: str, origin_ns: int) -> ImuLog:
     t_ns, firsts = np.unique(t_ns[sound], return_index=True)
     if len(t_ns) < 2:
         raise InputError(f"{recording.path}: {name} has under two usable samples. Leave it out with --sensors.")
-    return ImuLog(name, origin_ns, t_ns, readings[sound][firsts])
+    readings = readings[sound][firsts]
+    return ImuLog(name, origin_ns, sample_respacer().respaced(t_ns, readings), readings)
 
 
 def best_excited_span(log: ImuLog, length_s: float) -> Span:

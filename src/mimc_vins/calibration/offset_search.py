@@ -18,6 +18,8 @@ class Guess(NamedTuple):
 
     R_reference_sensor: Array
     offset_s: float
+    cost: float = 0.0
+    """The share of the rates' variance that it leaves unexplained."""
 
 
 def offsets_around(given_s: float) -> Array:
@@ -45,7 +47,8 @@ def guesses(reference: ImuLog, spans: Array, rates: Array, offsets: Array, most:
     costs = (weights * (other - own @ rotations.mT) ** 2).sum(axis=(1, 2)) / spread
     padded = np.r_[np.inf, costs, np.inf]
     minima = np.flatnonzero((costs <= padded[:-2]) & (costs <= padded[2:]))
-    return [Guess(rotations[k], float(offsets[k])) for k in minima[np.argsort(costs[minima])][:most]]
+    best = minima[np.argsort(costs[minima])][:most]
+    return [Guess(rotations[k], float(offsets[k]), float(costs[k])) for k in best]
 
 
 def _centred(values: Array, weights: Array) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mimc_vins.calibration import coarse
+from mimc_vins.calibration.clock_search import far_offsets, with_offsets
 from mimc_vins.calibration.log_reader import best_excited_span, camera_frames, read_imu, read_logs
 from mimc_vins.calibration.logs import ImuLog, Progress, no_progress
 from mimc_vins.diagnosis import imu_faults, stream_faults
@@ -42,6 +43,14 @@ def diagnose(recording: Recording, rig: Rig, settings: Settings, progress: Progr
         return findings
     rig = coarse.with_reference_imu(rig)
     logs = read_logs(recording, rig, sensor_checks.imus, STRETCH_S, settings.tracker, progress)
+    if offsets_s := far_offsets(rig, sensor_checks.imus, logs, rig.names):
+        for sensor in rig.select(offsets_s).sensors:
+            if sensor.mounted:
+                findings.faults.append(stream_faults.far_offset_fault(sensor, offsets_s[sensor.name]))
+            else:  # Its offset is found with its extrinsics.
+                findings.unjudged.append(f"{sensor.name} has a time offset of {offsets_s[sensor.name]:.3f} s.")
+        rig = with_offsets(rig, offsets_s)
+        logs = read_logs(recording, rig, sensor_checks.imus, STRETCH_S, settings.tracker, progress)
     for log in logs.cameras.values():
         findings.faults += stream_faults.texture_faults(log)
     Comparison(rig, logs, settings, findings).run(sensor_checks.frames)

@@ -116,7 +116,7 @@ class Comparison:
         return Fault(
             sensor.name,
             "disagrees",
-            f"No rotation and no time offset within a second make its rates match {self.reference.name}'s. Check "
+            f"No rotation and no time offset make its rates match {self.reference.name}'s. Check "
             f"that both are on one body and from one recording, then {offset_key(sensor)}, the gyros' units{lens}.",
         )
 

@@ -11,9 +11,10 @@ from mimc_vins.calibration.pairs import FEWEST_FEATURES
 from mimc_vins.diagnosis.findings import Fault
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, Tracks
+from mimc_vins.odometry.timing.imu_feed import SLOWEST_HZ
 from mimc_vins.rig import Camera, Imu
 
-_SLOWEST_HZ = {Imu: 45.0, Camera: 4.5}
+_SLOWEST_HZ = {Imu: SLOWEST_HZ, Camera: 4.5}
 _LONGEST_GAP_S = {Imu: 0.1, Camera: 0.5}
 _RATE_TOLERANCE = 1.25
 _OUTSIDE = 0.05  # of a side, for trackers that follow a feature a little past the border
@@ -41,6 +42,15 @@ def clock_faults(sensor: Imu | Camera, t: Array, reference: Imu, span: Array) ->
             "gap",
             f"Its data ends {missed:.1f} s before {reference.name}'s. Check its driver, and that the copy is whole.",
         )
+
+
+def far_offset_fault(sensor: Imu | Camera, found_s: float) -> Fault:
+    """For a time offset that the motion shows to be over a second off."""
+    given_s = sensor.time_offset_s
+    remedy = f"Set {offset_key(sensor)} to {found_s:.4f}: Kalibr's sign is t_imu0 = t_sensor + offset."
+    if abs(found_s + given_s) < 0.05 * abs(found_s):
+        return Fault(sensor.name, "time offset sign", f"The time offset of {given_s:.4f} s has the wrong sign. {remedy}")
+    return Fault(sensor.name, "time offset", f"The time offset is {abs(found_s - given_s):.2f} s off. {remedy}")
 
 
 def timing_faults(sensor: Imu | Camera, t: Array) -> Iterator[Fault]:

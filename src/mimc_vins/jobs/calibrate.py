@@ -11,12 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from mimc_vins.calibration import coarse, observability
 from mimc_vins.calibration.calibrator import Calibration, calibrate, with_all_noise
+from mimc_vins.calibration.clock_search import far_offsets, with_offsets
 from mimc_vins.calibration.log_reader import read_imus, read_logs
 from mimc_vins.calibration.logs import Progress
 from mimc_vins.calibration.refinement import widened
 from mimc_vins.errors import InputError
 from mimc_vins.formats.files import prepare_folder, replace_text
 from mimc_vins.formats.rigs import kalibr
+from mimc_vins.jobs.clocks import clock_notes
 from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.sensors import open_sensors
 from mimc_vins.jobs.sources import Source
@@ -46,9 +48,14 @@ def calibrate_recording(job: RigJob, out: Path, monitor: JobMonitor) -> Calibrat
     for note in source.notes + notes + _body_notes(source.rig):
         monitor.note(note)
     with threadpool_limits(1, "blas"):
-        logs = read_logs(
-            source.recording, rig, imus, CALIBRATED_S, job.settings.tracker, stage_progress(monitor, 0.0, 0.5)
-        )
+        reading = stage_progress(monitor, 0.0, 0.5)
+        logs = read_logs(source.recording, rig, imus, CALIBRATED_S, job.settings.tracker, reading)
+        if offsets_s := far_offsets(rig, imus, logs, rig.names):
+            for note in clock_notes(rig, offsets_s):
+                monitor.note(note)
+                notes.append(note)
+            rig = with_offsets(rig, offsets_s)
+            logs = read_logs(source.recording, rig, imus, CALIBRATED_S, job.settings.tracker, reading)
         result = calibrate(rig, logs, job.settings, stage_progress(monitor, 0.5, 1.0))
     kalibr.write_rig(_whole(source, result.rig), out)
     replace_text(out / SIGMA_FILE, json.dumps(_record(job, result, notes), indent=2, allow_nan=False) + "\n")
@@ -63,10 +70,14 @@ def complete_rig(source: Source, settings: Settings, monitor: JobMonitor) -> tup
     if rig.unmounted:
         sought = rig.select([rig.imus[0].name, *rig.unmounted])
         with threadpool_limits(1, "blas"):
-            logs = read_logs(
-                source.recording, sought, imus, COARSE_S, settings.tracker, stage_progress(monitor, 0.0, 1.0)
-            )
+            reading = stage_progress(monitor, 0.0, 1.0)
+            logs = read_logs(source.recording, sought, imus, COARSE_S, settings.tracker, reading)
             fits = coarse.fit_extrinsics(sought, logs)
+            if offsets_s := far_offsets(sought, imus, logs, [name for name in fits if not fits[name].observable]):
+                source.notes.extend(clock_notes(sought, offsets_s))
+                sought = with_offsets(sought, offsets_s)
+                logs = read_logs(source.recording, sought, imus, COARSE_S, settings.tracker, reading)
+                fits = coarse.fit_extrinsics(sought, logs)
         rig = coarse.with_extrinsics(rig, fits)
         why = [line for name in rig.unmounted for line in observability.unobservable_rotation(name, fits[name])]
         if not any(camera.mounted for camera in rig.cameras):

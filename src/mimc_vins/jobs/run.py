@@ -4,7 +4,7 @@ import contextlib
 import importlib
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -43,6 +43,12 @@ def run(job: RunJob, monitor: JobMonitor) -> dict[str, Any]:
     """Returns the summary. However the run ends, what it has found so far is written, whole."""
     began = time.perf_counter()
     source, settings = _opened(job, monitor)
+    return _run(job, source, settings, monitor, began, may_repeat=not (job.realtime or job.view))
+
+
+def _run(
+    job: RunJob, source: Source, settings: Settings, monitor: JobMonitor, began: float, may_repeat: bool
+) -> dict[str, Any]:
     truth = _needed_truth(source) if job.start == "truth" else None
     start = _true_start(source, truth) if truth else None
     for note in source.notes:
@@ -64,7 +70,13 @@ def run(job: RunJob, monitor: JobMonitor) -> dict[str, Any]:
             truth = truth or _optional_truth(source, monitor)
             summary = summarise(record, odometry, truth, job.out)
             writer.write_summary(summary)
-    if record.complete and (not record.poses or any(event.kind == "lost" for event in record.events)):
+    failed = not record.poses or any(event.kind == "lost" for event in record.events)
+    blamed = {event.sensor for event in record.events if event.kind == "faulty"}
+    suspects = [name for name in source.rig.names if failed or name in blamed]
+    if may_repeat and record.complete and (found := _with_clocks(source._replace(notes=[]), suspects, job, monitor)):
+        monitor.note("The sensors' clocks do not agree, so the run begins again.")
+        return _run(replace(job, force=True), found, settings, monitor, began, may_repeat=False)
+    if record.complete and failed:
         from mimc_vins.jobs.check import likely_causes
 
         monitor.note("Looking for the cause.")
@@ -82,11 +94,25 @@ def _opened(job: RunJob, monitor: JobMonitor) -> tuple[Source, Settings]:
         importlib.import_module("mimc_vins.report.viewer")  # Without Rerun, refuse before anything is overwritten.
     source = open_source(job.recording, job.rigs, job.sensors, job.settings)
     require_known(job.failures, source.rig.names)
+    source = _with_clocks(source, source.shifted, job, monitor) or source
     if not source.rig.unmounted and all(imu.noise_known for imu in source.rig.imus):
         return source, job.settings
     from mimc_vins.jobs.calibrate import complete_rig
 
     return complete_rig(source, job.settings, monitor)
+
+
+def _with_clocks(source: Source, suspects: list[str], job: RunJob, monitor: JobMonitor) -> Source | None:
+    """The source with other time offsets, if a suspect's clock proves to be far off."""
+    if not suspects:
+        return None
+    from mimc_vins.jobs.calibrate import stage_progress
+    from mimc_vins.jobs.clocks import with_clocks_found
+
+    try:
+        return with_clocks_found(source, suspects, job.settings, stage_progress(monitor, 0.0, 1.0))
+    except InputError:  # The odometry skips and reports what cannot be read.
+        return None
 
 
 def _replay(job: RunJob, source: Source, odometry: Odometry, sinks: OutputSinks, monitor: JobMonitor) -> bool:

@@ -11,6 +11,8 @@ from mimc_vins.formats.rigs.loading import load_rig
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
+SHIFTED_NS = 300_000_000
+
 
 class Source(NamedTuple):
     recording: Recording
@@ -33,6 +35,14 @@ class Source(NamedTuple):
     def span_ns(self) -> tuple[int, int]:
         firsts, lasts = zip(*self.spans_ns.values(), strict=True)
         return min(firsts), max(lasts)
+
+    @property
+    def shifted(self) -> list[str]:
+        """The sensors that both begin and end later than the first IMU, or both earlier, as if on another clock."""
+        spans = self.spans_ns
+        begin, end = spans[self.rig.imus[0].name]
+        shifts = {name: (first - begin, last - end) for name, (first, last) in spans.items()}
+        return [name for name, both in shifts.items() if min(both) > SHIFTED_NS or max(both) < -SHIFTED_NS]
 
 
 def open_source(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], settings: Settings) -> Source:

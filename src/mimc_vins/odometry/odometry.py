@@ -83,7 +83,7 @@ class Odometry:
 
     @property
     def warnings(self) -> Counter[str]:
-        """How many measurements were left out, by sensor and cause."""
+        """How many measurements were left out, respaced or too slow, by sensor and cause."""
         return self._sequencer.warnings()
 
     @property

@@ -14,6 +14,7 @@ from mimc_vins.jit import kernel
 from mimc_vins.measurements import Image, Tracks
 from mimc_vins.odometry.frontend.tracker_thread import Hint, Tracked, TrackerThread
 from mimc_vins.odometry.timing.feed import Feed, Timeline
+from mimc_vins.odometry.timing.respacing import FrameRespacer
 from mimc_vins.rig import Camera
 from mimc_vins.settings import TrackerSettings
 
@@ -28,12 +29,16 @@ def shed_pixels() -> Pixels:
 
 
 class CameraFeed(Feed):
-    """Images go to the camera's own tracking thread. Tracks made elsewhere pass straight through."""
+    """Images go to the camera's own tracking thread. Tracks made elsewhere pass straight through.
+
+    Only the finished frames are respaced. Steps stay at the stamps, and the filter interpolates to the frames' times.
+    """
 
     def __init__(
         self, index: int, camera: Camera, settings: TrackerSettings, frames: deque[Frame], timeline: Timeline
     ) -> None:
-        super().__init__(camera.name, camera.time_offset_s, timeline)
+        self._respacing = FrameRespacer()
+        super().__init__(camera.name, camera.time_offset_s, timeline, self._respacing.stamps)
         self.index, self.camera, self.frames = index, camera, frames
         self.shift = camera.time_offset_s + 0.5 * camera.readout_s
         """From a stamp to the body time of the middle row, by the rig file."""
@@ -140,7 +145,7 @@ class CameraFeed(Feed):
             if isinstance(tracks, str):
                 self.skipped[tracks] += 1
             else:
-                self.frames.append(self._frame(stamp, tracks))
+                self.frames.append(self._respacing.respaced(self._frame(stamp, tracks)))
         return not (self._ordered and self._ordered[0][0] <= until)
 
     def _frame(self, stamp: float, tracks: Tracks) -> Frame:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mimc_vins.odometry.timing.ordering import NEVER, Ordering
+from mimc_vins.odometry.timing.respacing import Respacer
 
 
 @dataclass
@@ -21,8 +22,8 @@ class Timeline:
 class Feed(ABC):
     """Times without a unit are seconds from the origin, in the sensor's own clock."""
 
-    def __init__(self, name: str, offset_s: float, timeline: Timeline) -> None:
-        self.name = name
+    def __init__(self, name: str, offset_s: float, timeline: Timeline, respacer: Respacer) -> None:
+        self.name, self.respacer = name, respacer
         self.offset_ns = round(offset_s * 1e9)
         self.ordering = Ordering()
         self.timeline = timeline
@@ -34,6 +35,11 @@ class Feed(ABC):
     @property
     def waited_ns(self) -> int:
         return max(NEVER, min(self.timeline.waited_ns - self.offset_ns, 2**63 - 1))
+
+    @property
+    def reach_ns(self) -> int:
+        """By how much the next measurement may be handed on earlier than it is stamped."""
+        return 0
 
     @property
     @abstractmethod
@@ -53,7 +59,7 @@ class Feed(ABC):
         if self.latest >= t:
             return True
         self.release()
-        settled = (max(self.ordering.released_ns, self.waited_ns) - self.timeline.origin_ns) * 1e-9
+        settled = (max(self.ordering.released_ns, self.waited_ns) - self.reach_ns - self.timeline.origin_ns) * 1e-9
         return self.latest >= t or settled >= t + patience
 
     def was_silent(self, t: float) -> bool:
@@ -67,10 +73,14 @@ class Feed(ABC):
         return offset + (ends[0] if ends else max(self.latest, (self.waited_ns - self.timeline.origin_ns) * 1e-9))
 
     def warnings(self) -> Counter[str]:
-        """What was left out, by cause."""
+        """What was left out or restamped, by cause."""
         late = "came too late to be put in order (see timing.max_delay_s)"
         causes = self.skipped + Counter({"had a repeated stamp": self.ordering.repeated, late: self.ordering.late})
-        return Counter({f"{self.name}: measurements left out because they {cause}": n for cause, n in causes.items()})
+        texts = {f"measurements left out because they {cause}": n for cause, n in causes.items()}
+        if self.respacer.moved:
+            flaw = "came in bursts" if self.respacer.had_bursts else "jittered"
+            texts[f"stamps were respaced evenly because they {flaw}"] = self.respacer.moved
+        return Counter({f"{self.name}: {text}": n for text, n in texts.items()})
 
     def _heard(self, first: float, last: float) -> None:
         """Note measurements with no silence between them."""
