@@ -1,6 +1,7 @@
 """Clocks that are seconds apart."""
 
 import json
+from dataclasses import replace
 
 import calibration_cases as cases
 import numpy as np
@@ -73,6 +74,14 @@ def test_check_names_them(recording, tmp_path):
     faults = check_recording(RigJob(shifted(recording, tmp_path)), None, JobMonitor()).faults
     assert [(fault.sensor, fault.kind) for fault in faults] == [("imu1", "time offset"), ("cam0", "time offset")]
     assert "2.55 s off" in faults[1].text
+
+
+def test_a_clock_that_jumps_is_not_taken_for_an_offset(recording, tmp_path):
+    copy, notes = cases.Copy(recording), Notes()
+    log = copy.imus["imu1"]
+    copy.imus["imu1"] = replace(log, t_ns=log.t_ns - 1_500_000_000 * (log.t > 2.0))
+    run(RunJob(copy.write(tmp_path / "data"), tmp_path / "out"), notes)
+    assert "clock is" not in notes.text
 
 
 def test_an_ordinary_run_does_not_search(recording, tmp_path, monkeypatch):

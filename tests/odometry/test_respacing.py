@@ -11,7 +11,7 @@ from mimc_vins.filter.inputs import Frame
 from mimc_vins.odometry.timing.respacing import FrameRespacer, sample_respacer
 
 MS, EPOCH_NS = 1_000_000, 1_700_000_000 * 10**9
-SCENARIO = {"imus": 1, "cameras": 2, "duration_s": 10}
+SCENARIO = {"imus": 1, "cameras": 2, "duration_s": 10, "camera_rates_hz": 20}
 
 
 def readings_at(t_ns, size=1.0):
@@ -63,7 +63,7 @@ def test_noisy_stamps_are_brought_near_the_true_times(name, flaw, offset_ms):
     result = sample_respacer().respaced(stamps, readings_at(true_ns))
     before, after = ((one - true_ns - offset_ms * MS)[200:] for one in (stamps, result))
     assert (np.diff(result) > 0).all()
-    assert rms_ms(after) < (0.15 if name in ("steady", "drifting") else 0.4) * rms_ms(before)
+    assert rms_ms(after) < (0.25 if name in ("steady", "drifting") else 0.45) * rms_ms(before)
 
 
 @pytest.mark.parametrize("name", TIMES)
@@ -108,7 +108,7 @@ def respaced_frames(stamps_ns, true_ns, size=100.0):
 
 def test_frames_that_jitter_are_respaced_though_some_are_dropped():
     true_ns = even(20, 1e3 / 30)[np.random.default_rng(0).random(600) > 0.05]
-    assert rms_ms((respaced_frames(jittered(true_ns, 3.0), true_ns) - true_ns)[100:]) < 0.8
+    assert rms_ms((respaced_frames(jittered(true_ns, 3.0), true_ns) - true_ns)[100:]) < 1.0
 
 
 @pytest.mark.parametrize("size", [100.0, 0.0], ids=["moving", "at rest"])
@@ -142,15 +142,15 @@ def restamped(imu=None, camera_ms=0.0, every=1):
     ("edit", "warned"),
     [
         (restamped(in_bursts), ["imu0: stamps were respaced evenly because they came in bursts"]),
-        (restamped(lambda t_ns: jittered(t_ns, 0.4)), ["imu0: stamps were respaced evenly because they jittered"]),
-        (restamped(camera_ms=4), [f"cam{n}: stamps were respaced evenly because they jittered" for n in (0, 1)]),
+        (restamped(lambda t_ns: jittered(t_ns, 0.2)), ["imu0: stamps were respaced evenly because they jittered"]),
+        (restamped(camera_ms=3), [f"cam{n}: stamps were respaced evenly because they jittered" for n in (0, 1)]),
     ],
     ids=["bursts", "IMU jitter", "camera jitter"],
 )
 def test_the_odometry_is_as_good_as_with_true_stamps_in_any_order_of_delivery(edit, warned):
     result, rng = run(edit=edit, **SCENARIO), np.random.default_rng(0)
     assert (result.events, list(result.odometry.warnings)) == ([], warned)
-    assert result.error.metres < 2.0 * run(**SCENARIO).error.metres
+    assert result.error.metres < 1.5 * run(**SCENARIO).error.metres
     assert (np.diff(result.times) > 0).all()
     shuffled = run(edit=lambda all: sorted(edit(all), key=lambda m: np.min(m.t_ns) + rng.uniform(0, 2e8)), **SCENARIO)
     np.testing.assert_array_equal(*([e.p_world_imu for e in one.estimates] for one in (result, shuffled)))

@@ -49,7 +49,9 @@ def far_offset_fault(sensor: Imu | Camera, found_s: float) -> Fault:
     given_s = sensor.time_offset_s
     remedy = f"Set {offset_key(sensor)} to {found_s:.4f}: Kalibr's sign is t_imu0 = t_sensor + offset."
     if abs(found_s + given_s) < 0.05 * abs(found_s):
-        return Fault(sensor.name, "time offset sign", f"The time offset of {given_s:.4f} s has the wrong sign. {remedy}")
+        return Fault(
+            sensor.name, "time offset sign", f"The time offset of {given_s:.4f} s has the wrong sign. {remedy}"
+        )
     return Fault(sensor.name, "time offset", f"The time offset is {abs(found_s - given_s):.2f} s off. {remedy}")
 
 

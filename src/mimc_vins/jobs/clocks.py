@@ -19,7 +19,8 @@ def with_clocks_found(source: Source, names: Collection[str], settings: Settings
     """The source with the time offsets that the named sensors' motion shows. None if no offset is far off."""
     rig = coarse.with_reference_imu(source.rig)
     rig = rig.select({rig.imus[0].name, *names})
-    if len(rig.sensors) < 2:
+    # A clock that steps has no one offset, and the odometry undoes the step.
+    if len(rig.sensors) < 2 or any("the clock steps" in text for text in source.recording.warnings):
         return None
     imus = read_imus(source.recording, [imu.name for imu in rig.imus])
     with threadpool_limits(1, "blas"):

@@ -73,6 +73,8 @@ def _run(
     failed = not record.poses or any(event.kind == "lost" for event in record.events)
     blamed = {event.sensor for event in record.events if event.kind == "faulty"}
     suspects = [name for name in source.rig.names if failed or name in blamed]
+    # The odometry has undone any jump of a clock, and the stamps after it would pass for an offset.
+    may_repeat &= not any("clock jumped" in event.detail for event in record.events)
     if may_repeat and record.complete and (found := _with_clocks(source._replace(notes=[]), suspects, job, monitor)):
         monitor.note("The sensors' clocks do not agree, so the run begins again.")
         return _run(replace(job, force=True), found, settings, monitor, began, may_repeat=False)

@@ -13,7 +13,7 @@ KEPT = 10.0  # s
 
 
 class RecentSamples:
-    """An IMU's latest unbroken run of sound samples, respaced as for the filter. Times are seconds from its first stamp."""
+    """An IMU's latest unbroken run of sound samples, respaced. Times are seconds from its first stamp."""
 
     def __init__(self, imu: Imu) -> None:
         self._imu, self._screen = imu, Screen()

@@ -18,9 +18,9 @@ from mimc_vins.odometry.timing.stamp_grid import EVEN_NS, Grid, fit_grid, is_too
 
 MOST_SAMPLES, MOST_FRAMES = 1024, 256  # in a survey: some seconds, over which a clock's rate is constant
 FEWEST, SHORTEST_NS = 16, 100_000_000  # stamps in a survey, and their span
-# The support that decides, in standard deviations. An IMU's may be noise alone, survey after survey, so it must be high.
-# A camera's is zero without motion, and comes slowly.
-SURE_OF_SAMPLES, SURE_OF_FRAMES = 5.0, 2.5
+# The support that decides, in standard deviations. An IMU's may be noise alone, survey after survey, so it must be
+# high. A camera's is zero without motion, and comes slowly.
+SURE_OF_SAMPLES, SURE_OF_FRAMES = 5.0, 2.0
 # A stamp that fits no slot counts one, one that skips slots a half, and any other takes back a tenth. At this count the
 # rate has changed, and the grid is given up.
 MOST_MISSES = 6.0
@@ -76,7 +76,9 @@ class Respacer:
         if grid:
             slotted, before = np.empty(len(stamps), np.int64), self._stamps.item(count - 1)
             steps = self._steps[count:]
-            taken = _slot(stamps, before, self._last_ns, grid.period, *grid.band, self._memory, steps, slotted)
+            taken = _slot(
+                stamps, before, self._last_ns, grid.period, grid.gain, *grid.band, self._memory, steps, slotted
+            )
             stamps, rows = stamps[:taken], rows[:taken]
             result = slotted[:taken] if self._applies(grid) else stamps
         if result.item(0) <= self._last_ns:
@@ -105,7 +107,7 @@ class Respacer:
             if grid := fit_grid(self._stamps[end - count : end], steps, self.had_bursts):
                 return self._adopt(grid, end - count)
             count //= 2
-        return self._forget(4 * FEWEST)
+        return self._forget(FEWEST if self._is_even else 4 * FEWEST)
 
     def _adopt(self, grid: Grid, begin: int) -> None:
         if np.count_nonzero(np.abs(np.diff(grid.lateness)) > 0.5 * EVEN_NS) < len(grid.steps) // 4:
@@ -114,7 +116,7 @@ class Respacer:
         self._stamps[:count], self._rows[:count] = self._stamps[begin : self._count], self._rows[begin : self._count]
         self._steps[1:count] = grid.steps.copy()
         grid = self.grid = grid._replace(steps=self._steps[1:count])
-        self._count, self._due, self._memory[_LATENESS] = count, count + count // 3, grid.lateness[-1]
+        self._count, self._due, self._memory[_LATENESS] = count, count + count // 3, grid.last_lateness
         support = support_for_grid(self._stamps[:count], grid.steps, self._changes(self._rows[:count]))
         if abs(support) > self._sure:
             self._is_even = support > 0.0
@@ -151,6 +153,7 @@ def _slot(
     before_ns: int,
     last_ns: int,
     period: float,
+    gain: float,
     least: float,
     most: float,
     memory: Array,
@@ -167,12 +170,14 @@ def _slot(
             if most - least < period:
                 skipped = np.rint(lateness / period)
             else:
-                skipped = np.ceil((lateness - most) / period) if lateness > most else np.floor((lateness - least) / period)
+                skipped = (
+                    np.ceil((lateness - most) / period) if lateness > most else np.floor((lateness - least) / period)
+                )
         lateness -= skipped * period
         fits = least <= lateness <= most
         gap_ns = min(stamps[n] - before_ns, int(0.25 * period) + 1)
         last_ns = slotted[n] = max(stamps[n] - (int(np.rint(lateness)) if fits else 0), last_ns + gap_ns)
-        before_ns, steps[n], memory[_LATENESS] = stamps[n], 1 + int(skipped), lateness
+        before_ns, steps[n], memory[_LATENESS] = stamps[n], 1 + int(skipped), lateness * (1.0 - gain)
         memory[_MISSES] = max(0.0, memory[_MISSES] + (1.0 if skipped < 0.0 or not fits else 0.5 if skipped else -0.1))
         if memory[_MISSES] >= MOST_MISSES:
             return n + 1

@@ -20,11 +20,11 @@ def support_for_grid(stamps: Integers, steps: Integers, changes: Array) -> float
     """
     gaps = np.diff(stamps)
     share = gaps[:-1] / (gaps[:-1] + gaps[1:])
-    unbroken = (steps[:-1] == 1) & (steps[1:] == 1)
+    unbroken = (steps[:-1] == 1) & (steps[1:] == 1) & (changes[:, 1] != 0.0)
     # A gain is the squared residual with the stamps' share, less that with the share of a half. The signal's curvature
-    # is in both, and changes slowly, so differences between neighbours remove most of it.
-    gains = np.diff(0.5 - share) * np.diff(changes[:, 0] - 0.5 * (share + 0.5) * changes[:, 1])
-    gains = gains[unbroken[:-1] & unbroken[1:]]
+    # is in both, and changes slowly, so second differences between neighbours remove most of it.
+    gains = np.diff(0.5 - share, 2) * np.diff(changes[:, 0] - 0.5 * (share + 0.5) * changes[:, 1], 2)
+    gains = gains[unbroken[:-2] & unbroken[1:-1] & unbroken[2:]]
     # Square roots keep a few knocks from deciding.
     return float((np.sign(gains) * np.sqrt(np.abs(gains))).sum()) / math.sqrt(float(np.abs(gains).sum()) + 1e-300)
 
@@ -46,7 +46,7 @@ def reading_changes(readings: Array) -> Array:
 
 
 def feature_changes(before: Frame, middle: Frame, after: Frame) -> tuple[float, float]:
-    """`first` and `whole` of the features in three frames, along their motion. Zeros if they move less than noise."""
+    """`first` and `whole` of the features in three frames, in pixels along their motion. Zeros if they hardly move."""
     ids, in_before, in_after = np.intersect1d(before.ids, after.ids, return_indices=True)
     _, kept, in_middle = np.intersect1d(ids, middle.ids, return_indices=True)
     start = before.uv[in_before[kept]]
@@ -56,4 +56,7 @@ def feature_changes(before: Frame, middle: Frame, after: Frame) -> tuple[float, 
         return 0.0, 0.0
     sound = bends <= 10.0 * np.sort(bends)[len(bends) // 2]
     moved = float(np.square(whole[sound]).sum())
-    return (float((first * whole)[sound].sum()), moved) if moved > 2.0 * bends[sound].sum() else (0.0, 0.0)
+    if moved <= 2.0 * bends[sound].sum():
+        return 0.0, 0.0
+    length = math.sqrt(moved * np.count_nonzero(sound))
+    return float((first * whole)[sound].sum()) / length, moved / length

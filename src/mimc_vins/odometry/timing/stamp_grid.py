@@ -14,6 +14,8 @@ _BURST_SHARE = 0.33
 _FEWEST_BURSTS = 3
 _DROP_COST = 4.0  # The negative log-likelihood of a dropped measurement.
 _BAND_SIGMAS = 4.0
+# The delay of real stamps wanders, so a grid through their middle follows them. This lets a sixth of the jitter pass.
+_GAIN = 0.05
 
 
 class Grid(NamedTuple):
@@ -27,6 +29,14 @@ class Grid(NamedTuple):
     band: tuple[float, float]
     """The least and the most lateness that a stamp may have."""
     bursts: bool
+    gain: float
+    """The share of each stamp's lateness by which the grid moves towards it."""
+
+    @property
+    def last_lateness(self) -> float:
+        """That of the last fitted stamp, from a grid that has moved with the stamps."""
+        weights = self.gain * (1.0 - self.gain) ** np.arange(min(len(self.lateness), 100))
+        return float(self.lateness[-1] - (weights * self.lateness[::-1][: len(weights)]).sum())
 
 
 def in_bursts(gaps: Integers) -> bool:
@@ -55,6 +65,7 @@ def fit_grid(stamps: Integers, steps: Integers | None, envelope: bool) -> Grid |
     if np.ptp(lateness) > 1.3 * np.ptp(np.diff(lateness)) + EVEN_NS:
         return None
     bursts = bool(np.count_nonzero(gaps < 0.25 * period) >= _BURST_SHARE * len(gaps))
+    gain = 0.0 if bursts or envelope else _GAIN
     if bursts or envelope:
         slots, third = np.concatenate([[0], np.cumsum(steps)]), len(t) // 3
         first, last = lateness[:third].argmin(), len(t) - third + lateness[-third:].argmin()
@@ -63,9 +74,11 @@ def fit_grid(stamps: Integers, steps: Integers | None, envelope: bool) -> Grid |
         lateness -= lateness.min()
         band = -0.5 * period, float(np.sort(lateness)[-1 - len(t) // 200]) + 0.5 * period
     else:
-        reach = min(_BAND_SIGMAS * float(lateness.std()), (1.1 + 10.0 / len(t)) * float(np.abs(lateness).max()))
+        # The band is generous, unless it would then hide a dropped measurement.
+        sigma, most = float(lateness.std()), (1.1 + 10.0 / len(t)) * float(np.abs(lateness).max())
+        reach = max(min(_BAND_SIGMAS * sigma, most), min(3.0 * _BAND_SIGMAS * sigma, 0.45 * period))
         band = -reach, reach
-    return Grid(period, steps, lateness, band, bursts) if period > 0.0 else None
+    return Grid(period, steps, lateness, band, bursts, gain) if period > 0.0 else None
 
 
 def _line(t: Array, steps: Integers) -> tuple[float, Integers, float, Array]:
