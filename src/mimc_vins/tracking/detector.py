@@ -31,8 +31,15 @@ def grid_for(usable: Flags, most: int) -> Grid:
     # Half the pitch of an even grid, so that all features still fit when only part of the view has texture.
     spacing_px = max(0.5 * math.sqrt(np.count_nonzero(usable) / most), 4.0)
     side = min(round(spacing_px), LARGEST_CELL)
+    return Grid(usable, spacing_px, side, searchable_cells(usable, side))
+
+
+def searchable_cells(usable: Flags, side: int) -> Flags:
+    """Which cells have a usable pixel."""
     rows, columns = (np.arange(0, length, side) for length in usable.shape)
-    return Grid(usable, spacing_px, side, np.logical_or.reduceat(np.logical_or.reduceat(usable, rows, 0), columns, 1))
+    bands = np.array([usable[row : row + side].any(axis=0) for row in rows])
+    cells: Flags = np.logical_or.reduceat(bands, columns, 1)
+    return cells
 
 
 @long_kernel

@@ -3,6 +3,7 @@
 Following, adopting and detecting are one kernel each, since a thread that lets go of the GIL must then wait for it.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,6 +13,7 @@ from mimc_vins.measurements import Tracks
 from mimc_vins.rig import Camera
 from mimc_vins.settings import FEWEST_SHED_TO, TrackerSettings
 from mimc_vins.tracking import detector, epipolar, following
+from mimc_vins.tracking.attachments import Attachments
 from mimc_vins.tracking.features import room_for
 from mimc_vins.tracking.images import to_grey, usable_pixels, working_camera
 from mimc_vins.tracking.patches import workspace
@@ -38,6 +40,12 @@ class Tracker:
         self._work, self._features = workspace(), room_for(settings.features)
         self._t_ns, self._had_gyro = 0, False
         self._matcher = Matcher(self._camera, self._features, self._grid, self._work, self._draws)
+        self._attachments = Attachments(self._camera, self._grid, self._features, self._now)
+
+    @property
+    def warnings(self) -> Counter[str]:
+        """What was ignored because it moves with the camera."""
+        return self._attachments.warnings
 
     def track(
         self,
@@ -58,14 +66,15 @@ class Tracker:
         R = _UNKNOWN if R_now_before is None else np.array(R_now_before, np.float64, order="C")
         lens, interval_s = self._camera.lens, max((int(t_ns) - self._t_ns) * 1e-9, 1e-4)
         motion = following.Motion(*lens.packed, lens.pixels_per_radian, R, interval_s, self._had_gyro)
-        drawn = next(self._draws)
-        self._had_gyro = following.advance(grey, before, self._now, motion, self._grid, features, drawn, self._work)
+        clean, drawn = self._attachments.cleaned(grey), next(self._draws)
+        self._had_gyro = following.advance(clean, before, self._now, motion, self._grid, features, drawn, self._work)
         self._t_ns = int(t_ns)
         if self._matcher.begin_image() or self._count < _REFILL_BELOW * most:
             for overlap in overlaps:
                 self._matcher.adopt(overlap, self._now, most)
         if self._count < (_SHARING_REFILL_BELOW if self._matcher.is_sharing else _REFILL_BELOW) * most:
             self._next_id = detector.refill(grey, self._now, self._grid, features, most, self._next_id, self._work)
+        self._attachments.screen(self._now, R, interval_s)
         uv = features.uv[: self._count]
         uv_raw = (uv + 0.5) * 2**self._halvings - 0.5 if self._halvings else uv
         return Tracks(self._camera.name, t_ns, features.ids[: self._count], uv_raw)

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
@@ -55,6 +56,10 @@ class TrackerThread:
         self._last: tuple[Pixels, Tracks] | None = None
         self._skipped_rotations: list[Array | None] = []
         self._first_failure = ""
+
+    @property
+    def warnings(self) -> Counter[str]:
+        return self._tracker.warnings if self._tracker else Counter()
 
     def submit(self, image: Image, hint: Hint) -> Future[Tracked]:
         if callable(image.pixels):

@@ -95,4 +95,6 @@ class EdgeTracker:
                 self.warnings[f"{self.camera.name}: measurements left out because they {tracks}"] += 1
             else:
                 ready.append(Tracks(tracks.sensor, tracks.t_ns, np.add(tracks.ids, self._first_id), tracks.uv))
+        if ready:
+            self.warnings |= self._thread.warnings
         return ready

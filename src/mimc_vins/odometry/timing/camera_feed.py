@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
 
@@ -112,6 +112,9 @@ class CameraFeed(Feed):
             else:
                 return
             self._ordered.popleft()
+
+    def warnings(self) -> Counter[str]:
+        return super().warnings() + self.tracker.warnings
 
     def has_submitted(self, t: float) -> bool:
         """Whether the tracker has been handed every image up to a stamp. Two never come within LEAST_PERIOD."""
