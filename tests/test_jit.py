@@ -139,3 +139,23 @@ def test_a_kernel_of_nested_records_compiles_and_loads_from_the_cache(tmp_path):
     outputs = [subprocess.check_output([sys.executable, "-c", "import records"], cwd=tmp_path, text=True) for _ in "12"]
     result = "[3, 9] [[1.0, 5.0, 3.0], [4.0, 8.0, 6.0]] [True, False]\n"
     assert outputs == ["compiling\n" + result, result]
+
+
+def test_a_cache_index_that_names_a_vanished_class_is_only_stale(tmp_path):
+    source = """
+from typing import NamedTuple
+from mimc_vins.jit import kernel
+
+class {name}(NamedTuple):
+    x: int
+
+@kernel
+def first(pair):
+    return pair.x
+
+print(first({name}(7)))
+"""
+    for name in ("Before", "After"):
+        (tmp_path / "module.py").write_text(source.format(name=name))
+        command = [sys.executable, "-B", "-c", "import module"]
+        assert subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout == "7\n"

@@ -39,6 +39,7 @@ REPLACED = {
     "numba.core.codegen.JITCodeLibrary._finalize_final_module": (0, "skip the machine code of helpers"),
     "numba.core.codegen.JITCodeLibrary._get_module_for_linking": (0, "parse cached bitcode only when it is needed"),
     "numba.core.caching.IndexDataCacheFile.save": (2, "learn the signature that is being saved"),
+    "numba.core.caching.IndexDataCacheFile._load_index": (0, "ignore an index that can no longer be read"),
     "numba.core.caching.IndexDataCacheFile._data_name": (1, "name a cache file by its signature"),
     "numba.core.caching.CompileResultCacheImpl.reduce": (1, "store a kernel's symbols apart from its bitcode"),
     "numba.core.caching.CompileResultCacheImpl.rebuild": (2, "load a kernel without parsing its bitcode"),

@@ -31,7 +31,9 @@ class FilterSettings(Group):
     window_features: int = Field(default=200, ge=1, le=10_000)
     """The most MSCKF features in one update, over all cameras. The longest tracks are chosen."""
     pixel_noise: Positive = 1.0
-    """Standard deviation of a feature's position, in pixels."""
+    """The least standard deviation of a feature's position, in pixels. More is learnt from the data."""
+    learn_noise: bool = True
+    """Learn the pixels' and the IMUs' noise. Switched off, `pixel_noise` and the rig's values are used as they are."""
     fej: bool = True
     """Use first-estimate Jacobians. Switch off only for experiments."""
     standstill: bool = True
@@ -56,7 +58,7 @@ class CalibrationSettings(Group):
     imu_time: bool = True
     """Estimate the time offset of each IMU other than imu0."""
     imu_intrinsics: bool = False
-    """Estimate each IMU's scales and misalignments. It is off, since many motions leave them unobservable."""
+    """Estimate each IMU's scales and misalignments from the start. Otherwise that waits for evidence."""
     camera_pose: bool = True
     """Estimate each camera's pose."""
     camera_time: bool = True

@@ -9,8 +9,7 @@ def _tracking():
     # Without noise in the readings, the path has the smooth time derivatives that the Jacobians model.
     scenario = {"path": "drone", "duration_s": 3, "readouts_s": (0.01, 0.02, 0.03), "imu_noise_scale": 0}
     estimator = run(imus=3, cameras=3, **scenario).odometry._navigator.estimator
-    for history in estimator.histories:
-        history.noise = history.noise._make(1e-3 * density for density in history.noise)
+    estimator.state.imus["noise"] = 1e-7
     return estimator
 
 

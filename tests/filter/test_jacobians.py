@@ -10,7 +10,7 @@ from mimc_vins.filter.models.interpolation import frame_poses
 from mimc_vins.filter.models.propagation import propagate
 from mimc_vins.filter.models.reprojection import Observation, observe
 from mimc_vins.filter.models.zero_motion import zero_motion_rows
-from mimc_vins.filter.state.blocks import INTRINSICS, Block, Clone, columns_of
+from mimc_vins.filter.state.blocks import Block, Clone, columns_of
 from mimc_vins.filter.state.rows import dense
 from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates import multi_imu
@@ -81,7 +81,7 @@ def test_twist(estimator):
 
 
 def test_propagation_by_the_intrinsics(estimator):
-    state, history = State(1, 1, 1, 0, intrinsics=True), estimator.histories[0]
+    state, history = State(1, 1, 1, 0), estimator.histories[0]
     intrinsics, error = state.errors.imus[0].intrinsics, np.zeros(state.covariance.size)
     state.imus[0], error[intrinsics.span] = estimator.state.imus[0], np.random.default_rng(0).normal(0, 0.01, 15)
     state.correct(error)
@@ -93,7 +93,7 @@ def test_propagation_by_the_intrinsics(estimator):
         propagate(state.imus[0], history, end, 9.81)
         return motion_error(state.imus[0], reference)
 
-    assert intrinsics.size == INTRINSICS.size
+    state.imus[0].jacobian_readings = 1e3  # so that every mean reading is significant
     assert_close(intrinsics_jacobian(state.imus[0], history, end), by_blocks(after, state, intrinsics), 1e-4)
 
 

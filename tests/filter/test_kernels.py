@@ -26,7 +26,7 @@ nullspace_project = kernel(msckf.nullspace_project)
 
 
 def random_covariance(rng, landmarks=3):
-    covariance = Covariance(Layout(1, 1, 3, landmarks + 1, False, ()))
+    covariance = Covariance(Layout(1, 1, 3, landmarks + 1, ()))
     covariance.size = covariance.layout.size(landmarks)
     root = rng.normal(size=(covariance.size, covariance.size))
     covariance.of(Block(0, covariance.size))[:] = root @ root.T
@@ -77,8 +77,8 @@ def test_assigning_is_a_linear_map(seed, target):
 def test_marginalising_keeps_the_rest():
     covariance, P = random_covariance(np.random.default_rng(0))
     covariance.marginalise(True, np.array([0, 2]))
-    before, after = np.r_[:45, 51:66, 69:72], np.r_[:57, 63:69]
-    assert covariance.size == 69
+    before, after = np.r_[:60, 66:81, 84:87], np.r_[:72, 78:84]
+    assert covariance.size == 84
     np.testing.assert_array_equal(covariance.P[np.ix_(after, after)], P[np.ix_(before, before)])
 
 
@@ -91,7 +91,9 @@ def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(see
     H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 35)) * scales, rng.normal(size=count)
     stacked = np.column_stack([residual, H])
     gram = np.triu(stacked.T @ stacked)
-    rows, unexplained = compress(state, Linearised(Track.table(0), TrackResult.table(0), gram, np.empty((0, 3, 39))))
+    rows, unexplained = compress(
+        state, Linearised(Track.table(0), TrackResult.table(0), gram, np.empty((0, 3, 39)), np.empty((0, 1)))
+    )
     compressed = rows.jacobians[state.errors.visual]
     assert unexplained + rows.residual @ rows.residual == pytest.approx(residual @ residual)
     assert len(compressed) == min(count, 30)
@@ -122,7 +124,7 @@ def test_process_noise_is_the_spread_of_noisy_integrations():
     def integrate(readings):
         history, row = ImuHistory(imu), blocks.Imu.zero()
         history.extend(times, readings)
-        row.R = np.eye(3)
+        row.R, row.noise = np.eye(3), tuple(history.noise)
         return row, propagate(row, history, times[-1], 9.81)[1]
 
     reference, Q = integrate(np.tile(steady, (81, 1)))

@@ -34,7 +34,7 @@ def observability_spectrum(monkeypatch, fej, **scenario):
         covariance.reset(room, 0.0)
         before_clones = Block(0, errors.all_clones.first)
         originals = np.flatnonzero(covariance.sigmas(before_clones))
-        originals = originals[(originals < errors.zupt_pose.first) | (originals >= errors.zupt_pose.stop)]
+        originals = originals[(originals < room.first) | (originals >= errors.zupt_pose.stop)]
         copies.extend(room.first + np.arange(len(originals)))
         priors.append(covariance.P[np.ix_(originals, originals)])
         J = np.eye(before_clones.size)[originals]

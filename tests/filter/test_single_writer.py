@@ -14,7 +14,7 @@ WRITERS = {
     "scale_constraint_noise",
     "discard_camera",
 }
-WRITERS |= {"start", "step", "fix_gauge"}
+WRITERS |= {"start", "step", "fix_gauge", "suspect_intrinsics"}
 
 
 def contents(state):
@@ -30,9 +30,10 @@ def test_the_state_changes_only_inside_the_estimators_methods(monkeypatch):
         def wrapper(estimator, *arguments):
             now = contents(estimator.state)
             assert left.get(estimator, now) == now, f"It was changed from outside, before {method.__name__}."
-            method(estimator, *arguments)
+            result = method(estimator, *arguments)
             left[estimator] = contents(estimator.state)
             called.add(method.__name__)
+            return result
 
         return wrapper
 

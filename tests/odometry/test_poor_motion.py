@@ -3,26 +3,10 @@
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from simulated import run
+from simulated import path_file, run
 
 from mimc_vins.evaluation.calibration_errors import calibration_errors, typical_errors
 from mimc_vins.filter.updates.zupt import ZuptDetector
-
-
-def wobble(t, speed=1.0):
-    return np.sin(np.outer(speed * t, [1.3, 1.7, 2.1]) + np.arange(3))
-
-
-def path_file(tmp_path, duration_s, lively_s, velocity=(0, 0, 0), tremor=0.0):
-    """Lively motion that dies away, on top of a steady velocity and a tremor."""
-    t = np.arange(0, duration_s + 0.2, 0.05)
-    fade = np.clip((lively_s - t) / 2, 0, 1)[:, None]
-    size = 0.35 * fade**2 * (3 - 2 * fade) + tremor
-    R = Rotation.from_rotvec(size * wobble(t, 1.2)) * Rotation.from_euler("y", 90, degrees=True)
-    np.savetxt(
-        tmp_path / "path.txt", np.c_[t + 1000, size * wobble(t) + np.outer(t, velocity), R.as_quat()], fmt="%.9f"
-    )
-    return str(tmp_path / "path.txt")
 
 
 @pytest.mark.parametrize("landmarks", [0, 50])

@@ -106,8 +106,8 @@ def test_imu_intrinsics_are_applied_or_estimated(tmp_path):
     simulation, measurements = simulate(**scenario)
     rig = Rig((dataclasses.replace(simulation.spoiled_rig.imus[0], intrinsics=None),), simulation.spoiled_rig.cameras)
     results = []
-    for estimated in (False, True):
-        changes = {"calibration.imu_intrinsics": estimated, "calibration.imu_intrinsics_sigma": 0.02}
+    for sigma in (1e-7, 0.02):  # The first holds them fixed.
+        changes = {"calibration.imu_intrinsics": True, "calibration.imu_intrinsics_sigma": sigma}
         odometry = Odometry(rig, Settings().changed(changes), true_start(simulation))
         results.append(Run(simulation, odometry, *feed_all(odometry, measurements)))
     assert max(applied.error.metres, results[1].error.metres) < 0.4 * results[0].error.metres

@@ -48,7 +48,9 @@ def named(plot, name):
 
 
 def test_the_report_shows_the_run(browser, results):
-    text, (solid, above, errors, health, features, *calibrations, stages) = opened(browser, results / "report.html")
+    text, (solid, above, errors, health, features, noise, *calibrations, stages) = opened(
+        browser, results / "report.html"
+    )
     assert MARKUP in browser.title and "Tracked to the end." in text and "It sent nothing" in text
     assert [(trace["name"], trace["type"]) for trace in solid["data"]] == [
         ("truth", "scatter3d"),
@@ -62,6 +64,7 @@ def test_the_report_shows_the_run(browser, results):
     [silent] = named(health, "silent")
     assert (silent["y"], silent["base"]) == (["cam0"], [pytest.approx(4.5, abs=0.2)])
     assert min(named(features, "cam0")[0]["y"]) == 0 < min(named(features, "cam1")[0]["y"])
+    assert named(noise, "cam1")[0]["y"][-1] == pytest.approx(1.0, abs=0.2) and len(named(noise, "stated")) == 4
     assert len(calibrations) == 3
     learnt = json.loads((results / "summary.json").read_text())["calibration"]["cam1"]["timeshift_cam_imu"]
     given = simulate(imus=2, cameras=2, duration_s=10, features=40)[0].spoiled_rig.cameras[1].time_offset_s
@@ -82,7 +85,8 @@ def made_up(rig, summary, seconds):
     """The page of a run in which no two values are alike, and an event comes every second."""
     rng, odometry = np.random.default_rng(0), Odometry(rig)
     moved = [dataclasses.replace(one, T_cam_body=rig.cameras[0].T_cam_body, readout_s=0.0123) for one in rig.cameras]
-    history = History(source := SimpleNamespace(rig=rig, calibration_sigmas=odometry.calibration_sigmas))
+    source = SimpleNamespace(rig=rig, calibration_sigmas=odometry.calibration_sigmas, learnt=odometry.learnt)
+    history = History(source)
     source.rig, start_ns, estimates = Rig(rig.imus, moved), summary["start_ns"], []
     used = {camera.name: 7 for camera in rig.cameras}
     for t_ns, p in zip(

@@ -8,7 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.filter import prediction
+from mimc_vins.filter.adaptation.evidence import EvidenceTest
+from mimc_vins.filter.adaptation.imu_noise import ImuNoiseEstimator
+from mimc_vins.filter.adaptation.pixel_noise import PixelNoiseEstimator
+from mimc_vins.filter.adaptation.settling import Settling
 from mimc_vins.filter.inputs import Frame, Inputs
+from mimc_vins.filter.models.clock_rates import clock_rates, propagate_offsets
 from mimc_vins.filter.models.imu_intrinsics import intrinsics_jacobian
 from mimc_vins.filter.models.interface import MeasurementModel
 from mimc_vins.filter.models.propagation import propagate
@@ -18,8 +23,9 @@ from mimc_vins.filter.state.blocks import POSE, Camera, Extrinsics, Motion
 from mimc_vins.filter.state.calibration import state_from_rig
 from mimc_vins.filter.state.rows import Rows
 from mimc_vins.filter.state.state import set_motion
-from mimc_vins.filter.updates import multi_imu, schmidt, slam
+from mimc_vins.filter.updates import jump, multi_imu, schmidt, slam
 from mimc_vins.filter.updates.compression import compress
+from mimc_vins.filter.updates.inertial_rest import InertialRestDetector
 from mimc_vins.filter.updates.visual import VisualUpdate
 from mimc_vins.filter.updates.zupt import ZuptDetector
 from mimc_vins.geometry.small import Array
@@ -51,7 +57,10 @@ class Estimator:
         self.settings = own = settings.filter
         self.histories, self.groups, self.models = inputs.imus, inputs.groups, models
         self._variables = [variable for model in models for variable in model.variables]
-        self.state = state_from_rig(rig, settings.calibration, own.clones + 1, own.landmarks, self._variables)
+        variables = [*self._variables, clock_rates(rig, settings.calibration)]
+        self.state = state_from_rig(rig, settings, own.clones + 1, own.landmarks, variables)
+        self.imu_noise = ImuNoiseEstimator(self.state)
+        self.pixel_noise = PixelNoiseEstimator(own.pixel_noise, len(rig.cameras))
         self.active: list[int] = []
         """The IMUs whose motion is in the state. The first is the base, and the others are auxiliary."""
         self.body_imu = rig.names.index("imu0") if "imu0" in rig.names else None
@@ -60,7 +69,11 @@ class Estimator:
         """The chi-square of all that the cameras have seen, less its degrees of freedom. Lower fits them better."""
         self.sound = True
         """False once the covariance has broken."""
-        self._zupt = ZuptDetector(own.pixel_noise)
+        self.may_jump = True
+        """Whether a wrong prediction may be mended. Not while it is to show which of two IMUs is faulty."""
+        self._settling = Settling(self.state)
+        self._evidence = EvidenceTest(self.state, test_intrinsics=not settings.calibration.imu_intrinsics)
+        self._zupt, self._inertial_rest = ZuptDetector(own.pixel_noise), InertialRestDetector()
         self._bias_sigmas = np.tile(np.repeat([own.gyro_bias_sigma, own.accel_bias_sigma], 3), (len(rig.imus), 1))
         # Cameras whose extrinsics are fixed would tell where the body is, even without imu0.
         self._body_is_free = settings.calibration.camera_pose and settings.calibration.camera_time
@@ -80,6 +93,9 @@ class Estimator:
         state.covariance.set_joint(blocks, start.covariance)
         if self._body_is_free and start.imu != self.body_imu:
             body_frame.detach(state, start.imu, self.body_imu)
+        if self.settings.learn_noise:
+            self.imu_noise.learn(state, self.histories, self.active, start.t)
+            self.pixel_noise.begin(state.cameras)
         self._propagate(start.imu, start.t)
         self._clone(start.imu, start.t)
         self._add_imus(imus)
@@ -108,6 +124,8 @@ class Estimator:
 
         self._marginalise_clone_and_landmarks()
         self.sound &= self.state.covariance.is_sound()
+        if self.sound:
+            self._adapt(t)
 
     def update(self, rows: Rows) -> float:
         """Gate and apply any model's rows. Returns their chi-square: they were applied if it is under their gate."""
@@ -127,7 +145,17 @@ class Estimator:
         base, state = self.base, self.state
         history = self.histories[base] if t > state.clone_times.item(state.newest) else None
         predicted = prediction.predict(state.imus[base], history, t, self.settings.gravity)
-        return prediction.pose_of(predicted, body_frame.imu_covariance(state, base))
+        return prediction.pose_of(predicted, body_frame.imu_covariance(state, base), self.position_factor)
+
+    @property
+    def position_factor(self) -> float:
+        """By how much the published position's standard deviation exceeds the filter's (method: IMU noise)."""
+        return self.imu_noise.position_factor
+
+    @property
+    def clock_rates(self) -> list[float]:
+        """Of each IMU's time offset, and then of each camera's. Zero until there is evidence of one."""
+        return self._evidence.clock_rates(self.state)
 
     def velocity_sigma(self) -> float:
         """The root of the base IMU's summed velocity variances."""
@@ -156,6 +184,10 @@ class Estimator:
         """Set the scale of the part of an IMU's constraint noise that grows with motion."""
         self.state.imus[imu].constraint_noise_scale = scale
 
+    def suspect_intrinsics(self) -> bool:
+        """Begin to estimate the IMU intrinsics that there is any good evidence for. Returns whether there were some."""
+        return self._evidence.explains_disagreement(self.state, self.position_factor**2)
+
     def discard_camera(self, camera: int) -> None:
         """Make no more use of what a camera has seen so far."""
         self.visual.database.discard(camera)
@@ -180,14 +212,15 @@ class Estimator:
     def _propagate(self, index: int, t: float) -> None:
         # δmotion' = Φ δmotion + J δintrinsics + noise (paper, eq. 19 to 21)
         imu, errors, history = self.state.imus[index], self.state.errors.imus[index], self.histories[index]
-        by_intrinsics = {errors.intrinsics: intrinsics_jacobian(imu, history, t)} if errors.intrinsics else {}
+        by_intrinsics = intrinsics_jacobian(imu, history, t)
         Phi, Q = propagate(imu, history, t, self.settings.gravity)
-        self.state.covariance.assign(errors.motion, {errors.motion: Phi, **by_intrinsics}, Q)
+        self.state.covariance.assign(errors.motion, {errors.motion: Phi, errors.intrinsics: by_intrinsics}, Q)
 
     def _propagate_variables(self, t: float) -> None:
+        state, dt = self.state, t - self.state.times.item(-1)
+        propagate_offsets(state, dt)
         for variable in self._variables:  # A random walk: P <- P + walk² dt
-            noise = np.diag(np.square(variable.walk) * (t - self.state.times[-1]))
-            self.state.covariance.inflate(self.state.errors.variables[variable.name], noise)
+            state.covariance.inflate(state.errors.variables[variable.name], np.diag(np.square(variable.walk) * dt))
 
     def _clone(self, base: int, t: float) -> None:
         """Stochastic cloning: append the body's pose at t, as the base IMU gives it (method: Cloning)."""
@@ -210,20 +243,38 @@ class Estimator:
         if not self.settings.standstill:
             return
         may_begin, rows = self._zupt.decide(self.state, frames, self.base, self.visual.typical_rho)
+        if blind := self._zupt.is_blind(self.state):
+            may_begin, rows = self._inertial_rest.decide(self.state, self.base, self.histories[self.base])
+        else:
+            self._inertial_rest.forget()
         if may_begin:
             self.state.clone_zupt_pose(self.state.newest)
         elif rows:
             if (chi2 := self.update(rows)) < rows.gate:
                 self.visual.idle_steps = 0
-            self.excess_chi2 += min(chi2, rows.gate) - len(rows.residual)
+            self.excess_chi2 += 0.0 if blind else min(chi2, rows.gate) - len(rows.residual)
 
     def _visual_update(self, frames: list[Frame]) -> None:
         """MSCKF features and SLAM landmarks together. Each track has passed its own gate by then."""
         linearised = self.visual.linearise(self.state, frames, self.base, self.histories[self.base])
+        if self.may_jump and jump.is_suspected(linearised):
+            if jump.explains(self.state, self.visual, self.active):
+                jump.add_noise(self.state, self.active)
+            linearised = self.visual.linearise_again(self.state)
+        self.visual.take_stock(linearised)
+        if self.settings.learn_noise:
+            self.pixel_noise.learn(linearised, self.state.times[-1] - self.state.times[-2], self.state.cameras)
         slam.admit(self.state, linearised, self.visual.database)
         rows, dropped_chi2 = compress(self.state, linearised)
         self.excess_chi2 += self.update(rows)
         self.excess_chi2 += self.visual.excess_chi2 + dropped_chi2
+
+    def _adapt(self, t: float) -> None:
+        if self.settings.learn_noise:
+            self.imu_noise.learn(self.state, self.histories, self.active, t)
+            if self._settling.is_settling(self.state):
+                self.pixel_noise.widen(self.state.cameras)
+        self._evidence.review(self.state, self.position_factor**2)
 
     def _marginalise_clone_and_landmarks(self) -> None:
         """Drop the landmarks that are lost or keep failing, and the oldest clone if the window is full."""

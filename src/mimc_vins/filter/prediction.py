@@ -55,9 +55,9 @@ def predict(imu: Imu, history: ImuHistory | None, t: float, gravity: float) -> P
     return Prediction(t, imu, *propagate(imu, history, t, gravity))
 
 
-def pose_of(prediction: Prediction, P: Array) -> Pose:
-    """P is the covariance of the IMU's errors before it was propagated."""
-    return Pose(*_pose(*prediction, P))
+def pose_of(prediction: Prediction, P: Array, position_factor: float = 1.0) -> Pose:
+    """P is the covariance of the IMU's errors before it was propagated. The factor scales the position's error."""
+    return Pose(*_pose(*prediction, P, position_factor))
 
 
 def twist_of(prediction: Prediction, P: Array, gyro: Array, gyro_variance: float) -> tuple[Array, Array]:
@@ -118,7 +118,9 @@ def _propagated_covariance(J: Array, Phi: Array, Q: Array, P: Array) -> Array:
 
 
 @kernel
-def _pose(t: float, imu: Imu, Phi: Array, Q: Array, P: Array) -> tuple[Array, Array, Array, Array]:
+def _pose(
+    t: float, imu: Imu, Phi: Array, Q: Array, P: Array, position_factor: float
+) -> tuple[Array, Array, Array, Array]:
     body, R, p, v = body_pose(imu, t), np.empty((3, 3)), np.empty(3), np.empty(3)
     put_mat(R, body.R)
     put_vec(p, body.p)
@@ -126,7 +128,7 @@ def _pose(t: float, imu: Imu, Phi: Array, Q: Array, P: Array) -> tuple[Array, Ar
     in_world = _propagated_covariance(body.J, Phi, Q, P)
     to_body, covariance = np.zeros(in_world.shape), np.zeros(in_world.shape)
     for i in range(3):  # θ_body = R^T θ_world
-        to_body[POSE.p + i, POSE.p + i] = 1.0
+        to_body[POSE.p + i, POSE.p + i] = position_factor
         for j in range(3):
             to_body[POSE.R + i, POSE.R + j] = R[j, i]
     _sandwich(to_body[:, : POSE.size], in_world[:, : POSE.size], covariance)

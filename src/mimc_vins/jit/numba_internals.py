@@ -9,6 +9,7 @@ import contextlib
 import functools
 import gc
 import hashlib
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -112,6 +113,13 @@ class _CacheFile(IndexDataCacheFile):  # type: ignore[misc]
     def save(self, key: Any, data: Any) -> None:
         self.first_number = int(hashlib.sha256(f"{key} {self.source_stamp}".encode()).hexdigest()[:12], 16)
         super().save(key, data)
+
+    def _load_index(self) -> Any:
+        """An index from an earlier version may name a class that is gone. It is then as stale as any other."""
+        try:
+            return super()._load_index()
+        except (AttributeError, ImportError, TypeError, EOFError, pickle.UnpicklingError):
+            return {}
 
     def _data_name(self, number: int) -> str:
         return super()._data_name(self.first_number + number)

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 from mimc_vins.errors import InputError
@@ -72,9 +73,27 @@ class Odometry:
 
     @property
     def rig(self) -> Rig:
-        """The rig with the calibration as refined so far."""
-        state = self._navigator.estimator.state
-        return refined_rig(self._navigator.rig, state.imus, state.cameras)
+        """The rig with the calibration as refined so far, and with the IMUs' noise as learnt."""
+        estimator = self._navigator.estimator
+        rig = refined_rig(self._navigator.rig, estimator.state.imus, estimator.state.cameras)
+        imus = []
+        for index, imu in enumerate(rig.imus):
+            gyro, accel, gyro_walk, accel_walk = estimator.imu_noise.typical(index)
+            imus.append(replace(imu, gyro_noise=gyro, accel_noise=accel, gyro_walk=gyro_walk, accel_walk=accel_walk))
+        return Rig(tuple(imus), rig.cameras)
+
+    @property
+    def learnt(self) -> dict[str, dict[str, Any]]:
+        """For each sensor, its present noise, and the rate at which its time offset drifts."""
+        estimator, rig = self._navigator.estimator, self._navigator.rig
+        keys = ("gyro_noise", "accel_noise", "gyro_walk", "accel_walk")
+        values = [dict(zip(keys, row, strict=True)) for row in estimator.imu_noise.densities.tolist()]
+        values += [{"pixel_noise": sigma} for sigma in estimator.pixel_noise.sigmas]
+        rates = estimator.clock_rates
+        return {
+            name: own | {"clock_drift_ppm": 1e6 * rate}
+            for name, own, rate in zip(rig.names, values, rates, strict=True)
+        }
 
     @property
     def calibration_sigmas(self) -> dict[str, dict[str, Any]]:

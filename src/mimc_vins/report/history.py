@@ -38,6 +38,7 @@ class Sample(NamedTuple):
     """For each camera, the mean number of features in a frame since the last sample."""
     used: dict[str, float]
     """For each camera, the mean number of tracks that updated the state in a step."""
+    learnt: dict[str, dict[str, Any]]
 
 
 class History:
@@ -64,5 +65,6 @@ class History:
         if self.samples.is_due(step.t_ns):
             seen = {name: self._features[name] / max(self._frames[name], 1) for name in used}
             means = {name: self._used[name] / self._steps for name in used}
-            self.samples.add(step.t_ns, Sample(self._odometry.rig, self._odometry.calibration_sigmas, seen, means))
+            odometry = self._odometry
+            self.samples.add(step.t_ns, Sample(odometry.rig, odometry.calibration_sigmas, seen, means, odometry.learnt))
             self._features, self._frames, self._used, self._steps = Counter(), Counter(), Counter(), 0

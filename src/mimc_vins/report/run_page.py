@@ -14,7 +14,7 @@ from mimc_vins.report import page
 from mimc_vins.report.figures import Figure, axis, colour
 from mimc_vins.report.history import History
 from mimc_vins.report.path_figures import SampledPath, error_figure, path_figures
-from mimc_vins.report.sensor_figures import WHOLE, calibration_figures, feature_figure, timeline
+from mimc_vins.report.sensor_figures import WHOLE, calibration_figures, feature_figure, noise_figure, timeline
 from mimc_vins.report.text import evaluation_lines, run_lines
 
 LISTED_EVENTS = 200
@@ -67,6 +67,11 @@ def _health(summary: dict[str, Any], history: History) -> Iterator[str]:
 def _sensors(history: History, t_s: Array) -> Iterator[str]:
     yield page.heading("Features")
     yield page.plot(feature_figure(history, t_s))
+    yield page.heading("Noise")
+    yield page.paragraph(
+        "Each sensor's noise as it was learnt, with the rig's values dotted. Point at a line for its sensor."
+    )
+    yield page.plot(noise_figure(history, t_s))
     yield page.heading("Calibration")
     yield page.paragraph(
         "Each value's change from the rig file, in a band of three standard deviations. A band that stays wide shows "

@@ -1,5 +1,6 @@
 """Each sensor's health, calibration and features over a run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from mimc_vins.geometry.small import Array
 from mimc_vins.report.figures import Figure, Trace, axis, band, colour, line, paired, panels
 from mimc_vins.report.history import History
 from mimc_vins.report.page import label
+from mimc_vins.rig import Camera, Imu
 
 WHOLE = "odometry"
 MOST_EVENTS = 2000
@@ -88,3 +90,26 @@ def feature_figure(history: History, t_s: Array) -> Figure:
         for counts in ([one.seen for one in samples], [one.used for one in samples])
     )
     return paired([("features a frame", seen), ("tracks used a step", used)])
+
+
+def noise_figure(history: History, t_s: Array) -> Figure:
+    """Each sensor's noise as it was learnt. The IMUs' stated values are dotted."""
+    rig, samples, parts = history.first_rig, history.samples.items, []
+    kinds: list[tuple[str, str, float, Sequence[Imu | Camera]]] = [
+        ("gyro_noise", "gyro, mrad/s/√Hz", 1e3, rig.imus),
+        ("accel_noise", "accelerometer, mm/s²/√Hz", 1e3, rig.imus),
+        ("pixel_noise", "pixels", 1.0, rig.cameras),
+    ]
+    for key, title, unit, sensors in kinds:
+        traces = []
+        for n, sensor in enumerate(sensors):
+            traces.append(
+                line(t_s, [unit * one.learnt[sensor.name][key] for one in samples], label(sensor.name), colour(n))
+            )
+            if hasattr(sensor, key):
+                traces.append(line(t_s[[0, -1]], [unit * getattr(sensor, key)] * 2, "stated", colour(n), dash="dot"))
+        parts.append((title, traces))
+    figure = panels(parts, 3)
+    for name in ("yaxis", "yaxis2", "yaxis3"):
+        figure.layout[name]["rangemode"] = "tozero"
+    return figure

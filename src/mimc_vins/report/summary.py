@@ -70,6 +70,7 @@ def summarise(record: Record, odometry: Odometry, truth: Trajectory | None, out:
         "warnings": dict(record.warnings),
         "shed": record.shed,
         "calibration": _calibration(odometry),
+        "learnt": odometry.learnt,
         "timing_s": odometry.timing_s | {"wall": record.wall_s},
         "settings": odometry.settings.flat(),
     }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimc_vins.filter.adaptation.pixel_noise import WHITE_SHARE
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.models.interpolation import frame_poses
@@ -50,10 +51,16 @@ class Fit(NamedTuple):
     speed: float
     rho: float
     """The scene's typical inverse depth."""
+    white_variances: Array
 
     def typical_chi2(self) -> float:
         """The tracks' median chi-square per degree of freedom."""
         return float(np.median(self.chi2 / self.dof))
+
+    def pixel_noise(self) -> float:
+        """The tracks' white noise, which hardly depends on how good the fit is."""
+        measured = self.white_variances[self.white_variances > 0.0]
+        return float(np.sqrt(np.median(measured))) if len(measured) else 0.0
 
     def cauchy_scale(self) -> float:
         """The chi-square per degree of freedom at which a track should count half."""
@@ -70,13 +77,18 @@ class Bundle:
         times: list[float],
         frames: list[Frame],
         known: Start | None = None,
+        pixel_noise: float = 0.0,
     ) -> None:
-        """What is roughly `known` at the first time serves as first guess and prior."""
+        """What is roughly `known` at the first time serves as first guess and prior.
+
+        `pixel_noise` is what an earlier fit has measured. It counts if it is over the setting.
+        """
         self.settings, self.imu, self.history, self.times = settings.filter, imu, inputs.imus[imu], times
         self.known = known
-        self.state = state_from_rig(rig, settings.calibration, len(times), 0)
+        self.state = state_from_rig(rig, settings, len(times), 0)
         """A scratch state of its own, which holds the present point of linearisation."""
         self.state.clone_times[:], self.state.clone_count = times, len(times)
+        self.state.cameras["noise"]["sigma"] = max(pixel_noise, self.settings.pixel_noise)
         self.first_cameras = copied(self.state.cameras)
         self.database = FeatureDatabase(inputs.groups)
         self.database.add(frames)
@@ -119,8 +131,9 @@ class Bundle:
     def covariance(self, information: Array) -> Array:
         return np.linalg.inv(information + np.eye(len(information))) * np.outer(self.sigmas, self.sigmas)
 
-    def start(self, error: Array, covariance: Array) -> Start:
-        motion, cameras = _moved(self.first_motion, error), _moved_cameras(self.first_cameras, error[CAMERAS])
+    def start(self, fit: Fit, covariance: Array) -> Start:
+        motion, cameras = _moved(self.first_motion, fit.error), _moved_cameras(self.first_cameras, fit.error[CAMERAS])
+        cameras["noise"]["heavy_tails"] &= fit.pixel_noise() ** 2 <= WHITE_SHARE * self.settings.pixel_noise**2
         return Start(self.times[0], self.imu, motion, 0.5 * (covariance + covariance.T), cameras)
 
     def carried(self, earlier: "Bundle", error: Array) -> Array | None:
@@ -173,7 +186,17 @@ class Bundle:
         rho = max(0.02, float(np.median(np.where(failed, 0.0, results["feature"]["rho"]))))
         p, span = state.clones["p"], np.ptp(self.times)
         speed = np.linalg.norm(np.diff(p, axis=0), axis=1).sum() / span
-        return Fit(error, J.T @ information @ J, J.T @ gradient, chi2, dof, (p[-1] - p[0]) / span, speed, rho)
+        return Fit(
+            error,
+            J.T @ information @ J,
+            J.T @ gradient,
+            chi2,
+            dof,
+            (p[-1] - p[0]) / span,
+            speed,
+            rho,
+            linearised.white_variances,
+        )
 
     def _stepped(self, fit: Fit, options: FeatureOptions, free: Mask, damping: float) -> Fit:
         information = (fit.information + np.eye(len(fit.error)))[np.ix_(free, free)]

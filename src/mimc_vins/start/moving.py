@@ -135,7 +135,7 @@ class MovingStart:
     def _as_start(self, fit: Fit) -> Start:
         variance = self.bundle.covariance(fit.information).diagonal()[VELOCITY].sum()
         share = np.clip(variance / (LINEAR_VELOCITY + LINEAR_SHARE * fit.speed) ** 2, LEAST_SHARE, MOST_SHARE)
-        return self.bundle.start(fit.error, self.bundle.covariance(share * fit.information))
+        return self.bundle.start(fit, self.bundle.covariance(share * fit.information))
 
 
 def _depths_free(fit: Fit, patience: float) -> FeatureOptions:

@@ -2,6 +2,7 @@
 
 import math
 
+from mimc_vins.filter.adaptation.pixel_noise import MOST_WHITE
 from mimc_vins.filter.estimator import Start
 from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.filter.updates.zupt import SPAN
@@ -18,6 +19,7 @@ RETRY_SHARE, RETRY = 0.15, 0.29  # Tries in motion are this share of the window 
 # Steady motion hides the scale, so a good fit may never come. Between these seconds from the first try, the demands
 # on a fit fall. How far they have fallen, from 0 to 1, is called the patience.
 PATIENT_FROM, PATIENT_UNTIL = 3.0, 6.0
+CLEARLY = 1.15  # times the setting. A window's tracks measure the pixel noise no better.
 
 
 class Starter:
@@ -54,8 +56,9 @@ class Starter:
         if self._covering(known.t, t) is None or self._at_rest(t):
             return known
         frames, patience = _thinned(self._in_order(known.t, t)), float(t - known.t > LONGEST_WINDOW - 1.5 * RETRY)
-        bundle = Bundle(self.rig, self.settings, self.inputs, known.imu, self.times, frames, known)
-        return MovingStart(bundle).solve(patience)
+        bundle = Bundle(self.rig, self.settings, self.inputs, known.imu, self.times, frames, known, self._pixel_noise())
+        self._tried = MovingStart(bundle)
+        return self._tried.solve(patience)
 
     def _at_rest(self, t: float) -> Start | None:
         begin = max((time for time in self.times if time <= t - 0.98 * SPAN), default=None)
@@ -81,9 +84,15 @@ class Starter:
         self._last_try = t
         patience = min(1.0, max(0.0, (t - self._first_try - PATIENT_FROM) / (PATIENT_UNTIL - PATIENT_FROM)))
         frames = _thinned([entry for entry in timed if entry[0] >= times[0] - 0.01])
-        bundle = Bundle(self.rig, self.settings, self.inputs, imu, times, frames)
+        bundle = Bundle(self.rig, self.settings, self.inputs, imu, times, frames, None, self._pixel_noise())
         earlier, self._tried = self._tried, MovingStart(bundle)
         return self._tried.solve(patience, earlier)
+
+    def _pixel_noise(self) -> float:
+        """As the last try measured it. Zero if that is not clearly over the setting, or noise is not to be learnt."""
+        fit, settings = self._tried.likeliest if self._tried else None, self.settings.filter
+        measured = fit.pixel_noise() if fit and settings.learn_noise else 0.0
+        return min(measured, MOST_WHITE * settings.pixel_noise) if measured > CLEARLY * settings.pixel_noise else 0.0
 
     def _covering(self, begin: float, end: float) -> int | None:
         """The first IMU whose samples span two body times."""

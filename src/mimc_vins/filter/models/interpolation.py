@@ -92,10 +92,7 @@ def frame_poses(
     nodes = min(settings.interpolation_order + 1, len(times))
     poses = FramePoses(FramePose.table(len(stamps)), np.empty((len(stamps), 3, nodes)))
     poses.frames["camera"] = cameras
-    noise = settings.pixel_noise, history.noise.gyro
-    _interpolate(
-        state.imus, base, *samples, state.clones, times, state.cameras, stamps, settings.gravity, *noise, *poses
-    )
+    _interpolate(state.imus, base, *samples, state.clones, times, state.cameras, stamps, settings.gravity, *poses)
     return poses
 
 
@@ -138,12 +135,11 @@ def _interpolate(
     cameras: Table[Camera],
     stamps: Array,
     gravity: float,
-    pixel_noise: float,
-    gyro_noise: float,
     frames: Table[FramePose],
     all_weights: Array,
 ) -> None:
     imu = imus[base]
+    gyro_noise = imu.noise.gyro
     path = _dead_reckon(imu, times, readings)
     corrections, reckoned = np.empty((len(clone_times), 9)), np.empty((len(clone_times), 3))
     for k in range(len(clone_times)):  # C_k = R_k S(t_k)^T, and s(t_k)
@@ -175,12 +171,12 @@ def _interpolate(
         _fit_parabola(three, half, gyro_noise, frame)
 
         # Between two clones the gyro's noise is a Brownian bridge, and adds to the pixels':
-        #   variance = pixel_noise² + f² density² (t - t_k) (t_k+1 - t) / (t_k+1 - t_k)
+        #   variance = sigma² + f² density² (t - t_k) (t_k+1 - t) / (t_k+1 - t_k)
         k = interval(times, middle - imu.extrinsics.time_offset)
         density2 = gyro_noise**2 + RATE_CURVATURE**2 * (times[k + 1] - times[k]) ** 5 / 144.0
         k = interval(clone_times, middle)
         bridge = abs((middle - clone_times[k]) * (clone_times[k + 1] - middle)) / (clone_times[k + 1] - clone_times[k])
-        frame.pixel_sigma = math.sqrt(pixel_noise**2 + camera.pixels_per_radian**2 * density2 * bridge)
+        frame.pixel_sigma = math.sqrt(camera.noise.sigma**2 + camera.pixels_per_radian**2 * density2 * bridge)
 
 
 @helper

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from mimc_vins.filter.inputs import ImuHistory, ImuNoise
+from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.state.blocks import MOTION, Imu, offsets
 from mimc_vins.geometry import so3
 from mimc_vins.geometry.interpolation import interval
@@ -53,7 +53,7 @@ _GAUSS_NODES = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt
 
 def propagate(imu: Imu, history: ImuHistory, t: float, gravity: float) -> tuple[Array, Array]:
     """Move an IMU's mean to the body time t. Returns the transition matrix and the noise covariance of its motion."""
-    return _propagate(imu, history.times, history.readings, tuple(history.noise), t, gravity)
+    return _propagate(imu, history.times, history.readings, t, gravity)
 
 
 def rotation_between(history: ImuHistory, begin: float, end: float, gyro_bias: Array) -> Array:
@@ -103,10 +103,8 @@ def integrate(R: Mat3, p: Vec3, v: Vec3, before: Reading, after: Reading, dt: fl
 
 
 @kernel
-def _propagate(
-    imu: Imu, times: Array, readings: Array, densities: tuple[float, ...], t_body: float, gravity: float
-) -> tuple[Array, Array]:
-    t, noise = imu.t, ImuNoise(*densities)
+def _propagate(imu: Imu, times: Array, readings: Array, t_body: float, gravity: float) -> tuple[Array, Array]:
+    t, noise = imu.t, imu.noise
     end = max(t_body - imu.extrinsics.time_offset, t)
     span, k = end - t, interval(times, t)
     R, dp, dv = mat(imu.R), ZERO, ZERO

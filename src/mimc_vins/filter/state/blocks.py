@@ -41,6 +41,15 @@ class ImuScales(Record):
     accel: Matrix
 
 
+class NoiseDensities(Record):
+    """Continuous-time densities: of the readings' white noise, and of the biases' random walks."""
+
+    gyro: float
+    accel: float
+    gyro_walk: float
+    accel_walk: float
+
+
 class Imu(Record):
     """One IMU's pose and velocity in the world, at the time `t` of its own clock, and its calibration."""
 
@@ -52,6 +61,9 @@ class Imu(Record):
     intrinsics: ImuScales
     # The rest is not estimated.
     t: float
+    noise: NoiseDensities
+    jacobian_readings: Annotated[Array, (6,)]
+    """The mean readings at which the Jacobian by the intrinsics is evaluated."""
     fej_p: Vector
     """The first estimate of p, at which Jacobians are evaluated (method: First-estimate Jacobians)."""
     fej_v: Vector
@@ -60,6 +72,17 @@ class Imu(Record):
     acceleration: Vector
     constraint_noise_scale: float
     """Scales the part of the multi-IMU constraint's noise that grows with motion."""
+    has_intrinsics: bool
+    """Whether its intrinsics are being estimated under their wide prior, and so belong in the refined rig."""
+
+
+class PixelNoise(Record):
+    sigma: float
+    """The standard deviation that triangulation and the gate assume."""
+    inflation: float
+    """Multiplies the variance of a track that has passed the gate."""
+    heavy_tails: bool
+    """Whether a track that fits worse than most should count less."""
 
 
 class Camera(Record):
@@ -71,6 +94,7 @@ class Camera(Record):
     lens_model: int
     height: float
     pixels_per_radian: float
+    noise: PixelNoise
 
 
 class Clone(Record):
@@ -173,7 +197,7 @@ class Block(NamedTuple):
 
 
 class ImuErrors:
-    def __init__(self, block: Block, intrinsics: Block | None) -> None:
+    def __init__(self, block: Block, intrinsics: Block) -> None:
         self.all = block
         """Motion, then extrinsics."""
         self.motion = block.part(IMU.R, MOTION.size)
@@ -182,7 +206,6 @@ class ImuErrors:
         self.biases = block.part(IMU.gyro_bias, MOTION.size - MOTION.gyro_bias)
         self.extrinsics = block.part(IMU.extrinsic_R, EXTRINSICS.size)
         self.intrinsics = intrinsics
-        """None unless they are estimated."""
 
 
 class CameraErrors:
@@ -194,7 +217,7 @@ class CameraErrors:
 
 
 class Columns(NamedTuple):
-    """Index tables for kernels: the first column of each block. `intrinsics` is empty unless they are estimated."""
+    """Index tables for kernels: the first column of each block."""
 
     imus: Integers
     intrinsics: Integers
@@ -210,12 +233,10 @@ class Layout:
     Every sensor and every slot for a clone keeps its place. Landmarks come last, since their number changes.
     """
 
-    def __init__(
-        self, imus: int, cameras: int, clones: int, landmarks: int, intrinsics: bool, variables: Sequence[Variable]
-    ) -> None:
+    def __init__(self, imus: int, cameras: int, clones: int, landmarks: int, variables: Sequence[Variable]) -> None:
         self.capacity = 0
-        imu_blocks, intrinsic_blocks = self._take(imus, IMU.size), self._take(imus * intrinsics, INTRINSICS.size)
-        self.imus = [ImuErrors(*blocks) for blocks in itertools.zip_longest(imu_blocks, intrinsic_blocks)]
+        imu_blocks, intrinsic_blocks = self._take(imus, IMU.size), self._take(imus, INTRINSICS.size)
+        self.imus = [ImuErrors(*blocks) for blocks in zip(imu_blocks, intrinsic_blocks, strict=True)]
         self.variables = {one.name: self._take(1, len(one.prior_mean))[0] for one in variables}
         (self.zupt_pose,) = self._take(1, POSE.size)
         self.all_cameras = Block(self.capacity, cameras * CAMERA.size)
@@ -225,6 +246,9 @@ class Layout:
         self.visual = Block(self.all_cameras.first, self.all_cameras.size + self.all_clones.size)
         """The cameras and the clones: all that an MSCKF feature's rows touch."""
         self.landmarks = self._take(landmarks, FEATURE.size)
+        sensors = [sensor.extrinsics for sensor in self.imus] + [sensor.extrinsics for sensor in self.cameras]
+        self.time_offsets = _firsts(sensors) + EXTRINSICS.time_offset
+        """The column of each IMU's, and then of each camera's."""
         self.columns = Columns(
             _firsts(imu_blocks),
             _firsts(intrinsic_blocks),

@@ -14,24 +14,27 @@ from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.records import Table
 from mimc_vins.rig import Camera, Imu, ImuIntrinsics, Rig
-from mimc_vins.settings import CalibrationSettings
+from mimc_vins.settings import CalibrationSettings, Settings
 
 
 def state_from_rig(
-    rig: Rig, settings: CalibrationSettings, clones: int, landmarks: int, variables: Sequence[Variable] = ()
+    rig: Rig, settings: Settings, clones: int, landmarks: int, variables: Sequence[Variable] = ()
 ) -> State:
     """A state that holds only the calibration, with room for some clones, landmarks and other variables."""
-    state = State(len(rig.imus), len(rig.cameras), clones, landmarks, settings.imu_intrinsics, variables)
+    state = State(len(rig.imus), len(rig.cameras), clones, landmarks, variables)
     for imu, mean, errors in zip(rig.imus, state.imus, state.errors.imus, strict=True):
         _set_extrinsics(mean.extrinsics, imu.T_imu_body, imu.time_offset_s)
-        state.covariance.reset(errors.extrinsics, imu_priors(imu, settings))
-        if errors.intrinsics:
-            state.covariance.reset(errors.intrinsics, settings.imu_intrinsics_sigma)
+        state.covariance.reset(errors.extrinsics, imu_priors(imu, settings.calibration))
+        mean.noise.gyro, mean.noise.gyro_walk = imu.gyro_noise, imu.gyro_walk
+        mean.noise.accel, mean.noise.accel_walk = imu.accel_noise, imu.accel_walk
+        state.covariance.reset(errors.intrinsics, settings.calibration.imu_intrinsics_sigma)
     for camera, own, own_errors in zip(rig.cameras, state.cameras, state.errors.cameras, strict=True):
         _set_extrinsics(own.extrinsics, camera.T_cam_body, camera.time_offset_s)
         own.readout, own.lens, own.lens_model = camera.readout_s, camera.lens.values, camera.lens.code
         own.height, own.pixels_per_radian = camera.height, camera.lens.pixels_per_radian
-        state.covariance.reset(own_errors.all, camera_priors(camera, settings))
+        own.noise.sigma, own.noise.inflation = settings.filter.pixel_noise, 1.0
+        own.noise.heavy_tails = settings.filter.learn_noise
+        state.covariance.reset(own_errors.all, camera_priors(camera, settings.calibration))
     return state
 
 
@@ -65,7 +68,7 @@ def calibration_sigmas(state: State, rig: Rig) -> dict[str, dict[str, Any]]:
     covariance, sigmas = state.covariance, {}
     for imu, mean, errors in zip(rig.imus, state.imus, state.errors.imus, strict=True):
         sigmas[imu.name] = _extrinsics_sigmas(state, mean.extrinsics, errors.extrinsics, imu.name == "imu0")
-        if errors.intrinsics:
+        if mean.has_intrinsics:
             gyro, accel = np.split(covariance.sigmas(errors.intrinsics), [INTRINSICS.accel])
             sigmas[imu.name] |= {"gyro_scales": gyro.tolist(), "accel_scales": accel.tolist()}
     for camera, own, own_errors in zip(rig.cameras, state.cameras, state.errors.cameras, strict=True):
@@ -98,7 +101,7 @@ def _T_sensor_body(extrinsics: Extrinsics) -> Array:
 
 
 def _refined_imu(imu: Imu, mean: blocks.Imu) -> Imu:
-    if mean.intrinsics.gyro.any() or mean.intrinsics.accel.any():
+    if mean.has_intrinsics:
         imu = dataclasses.replace(imu, intrinsics=_refined_intrinsics(imu.intrinsics, mean.intrinsics))
     return dataclasses.replace(
         imu, T_imu_body=_T_sensor_body(mean.extrinsics), time_offset_s=float(mean.extrinsics.time_offset)

@@ -63,6 +63,10 @@ class Covariance:
         """Add the covariance of an independent noise to a block."""
         self.of(block)[:] += noise
 
+    def integrate(self, targets: Integers, rates: Integers, dt: float) -> None:
+        """δtarget += dt δrate, for pairs of columns."""
+        _integrate(self.P, self.size, targets, rates, dt)
+
     def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
         """Drop the oldest clone if asked, and every landmark not listed. Later ones move up."""
         clones = self.layout.all_clones
@@ -114,6 +118,16 @@ def assign(P: Array, size: int, target: int, J: Array, columns: Integers, noise:
     for i in range(count):
         for j in range(count):
             P[target + i, target + j] = own[i, j]
+
+
+@kernel
+def _integrate(P: Array, size: int, targets: Integers, rates: Integers, dt: float) -> None:
+    for k in range(len(targets)):
+        target, rate = targets[k], rates[k]
+        axpy(dt, P[rate], P[target, :size])
+        P[target, target] += dt * P[target, rate]
+        for j in range(size):
+            P[j, target] = P[target, j]
 
 
 @kernel

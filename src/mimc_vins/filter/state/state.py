@@ -22,11 +22,10 @@ class State:
         cameras: int,
         clones: int,
         landmarks: int,
-        intrinsics: bool = False,
         variables: Sequence[Variable] = (),
     ) -> None:
         """With room for so many of each. All is zero, but for the priors of other models' `variables`."""
-        self.errors = Layout(imus, cameras, clones, landmarks, intrinsics, variables)
+        self.errors = Layout(imus, cameras, clones, landmarks, variables)
         self.covariance = Covariance(self.errors)
         self.imus = Imu.table(imus)
         self.cameras = Camera.table(cameras)

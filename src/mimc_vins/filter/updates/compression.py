@@ -26,8 +26,10 @@ def compress(state: State, linearised: Linearised) -> tuple[Rows, float]:
 
     Also returns the part of the squared residual that compression drops, since no error of the state could explain it.
     """
-    visual = state.errors.visual
-    residual, H, J_landmark, landmark, dropped = _compress(*linearised, state.covariance.P, visual.first)
+    visual, (tracks, results, gram, landmark_rows, _) = state.errors.visual, linearised
+    residual, H, J_landmark, landmark, dropped = _compress(
+        tracks, results, gram, landmark_rows, state.covariance.P, visual.first
+    )
     return Rows(residual, {visual: H}, landmarks=LandmarkJacobians(J_landmark, landmark)), dropped
 
 

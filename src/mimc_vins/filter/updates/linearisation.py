@@ -55,6 +55,8 @@ class Linearised(NamedTuple):
     """The upper triangle of [r H]^T [r H], summed over all rows that are free of their features."""
     landmark_rows: Array
     """For each track of a new or old landmark, its three rows [H_f r H] that involve the feature."""
+    white_variances: Array
+    """For each track and camera, the white noise that its residuals show, in px². Zero if it cannot be told."""
 
     def normal_equations(self) -> tuple[Array, Array]:
         """H^T H and H^T r."""
@@ -69,11 +71,14 @@ def linearise(
     count, (first, width) = len(tracks), state.errors.visual
     results = TrackResult.table(count)
     gram, landmark_rows = np.zeros((1 + width, 1 + width)), np.empty((count, FEATURE.size, STATE + width))
+    variances = np.zeros((count, len(state.cameras)))
     if count:
         view = StateView(state.cameras, state.clones, state.covariance.P, poses)
         place = state.errors.columns, first, state.newest
-        _linearise(view, state.landmarks, *place, database.entries, options, tracks, results, gram, landmark_rows)
-    return Linearised(tracks, results, gram, landmark_rows)
+        _linearise(
+            view, state.landmarks, *place, database.entries, options, tracks, results, gram, landmark_rows, variances
+        )
+    return Linearised(tracks, results, gram, landmark_rows, variances)
 
 
 @long_kernel
@@ -89,6 +94,7 @@ def _linearise(
     results: Table[TrackResult],
     whole_gram: Array,
     landmark_rows: Array,
+    white_variances: Array,
 ) -> None:
     longest, free, frames = 0, options.free_landmarks, view.poses.frames
     for n in range(len(tracks)):
@@ -115,7 +121,16 @@ def _linearise(
                 result.feature, landmark_column = landmark.feature, columns.landmarks[track.landmark]
                 to_world(result.feature, view.clones[landmark.anchor_clone])
             outcome, count = process_track(
-                view, observations[: track.count], use, options, result.feature, anchor, landmark_column, layout, rows
+                view,
+                observations[: track.count],
+                use,
+                options,
+                result.feature,
+                anchor,
+                landmark_column,
+                layout,
+                rows,
+                white_variances[n],
             )
             result.outcome = outcome
             free -= outcome == INITIALISED

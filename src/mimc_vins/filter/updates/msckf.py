@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.filter.linalg import blas
-from mimc_vins.filter.linalg.row_sums import reflect
+from mimc_vins.filter.linalg.row_sums import put_scaled, reflect
 from mimc_vins.filter.models.interpolation import FramePoses
 from mimc_vins.filter.models.reprojection import Observation
 from mimc_vins.filter.state.blocks import FEATURE, Camera, Clone, Feature
 from mimc_vins.filter.state.rows import chi2_quantile
-from mimc_vins.filter.updates import triangulation
+from mimc_vins.filter.updates import triangulation, white_noise
 from mimc_vins.filter.updates.feature_database import (
     ACCEPTED,
     INITIALISED,
@@ -71,6 +71,7 @@ def process_track(
     landmark_column: int,
     layout: RowLayout,
     rows: Array,
+    white_variances: Array,
 ) -> tuple[int, int]:
     """Fill in the rows, of which only the first three involve the feature. Returns the outcome and their number.
 
@@ -95,13 +96,25 @@ def process_track(
                 rows[i, j] = 0.0
         if not fill_rows(rows, layout, observations, feature, anchor, view.poses, view.cameras, view.clones):
             break
+        if use != LANDMARK and not second_try:
+            white_noise.measure(rows, observations, white_variances)
         if prior_weight > 0.0:
             rows[count - 1, FEATURE.rho] = prior_weight
             rows[count - 1, RESIDUAL] = prior_weight * (prior_rho - feature.rho)
         if count > FEATURE.size:
             nullspace_project(rows[:count])
         tested = rows[0 if use == LANDMARK else FEATURE.size : count]
-        if use == ROBUST or _passes_gate(view.P, tested, layout.columns, landmark_column):
+        if use == ROBUST:
+            return outcome, count
+        noise, limit = view.cameras[anchor[1]].noise, chi2_quantile(len(tested), GATE)
+        chi2, huber = squared_residual(tested), chi2_quantile(len(tested), 0.0) if noise.heavy_tails else limit
+        if not chi2 < huber:  # Otherwise the state's uncertainty, which could only lower it, does not matter.
+            chi2 = _chi2(view.P, tested, layout.columns, landmark_column)
+        if chi2 < limit:
+            # Huber's weight on the whole track, from the chi-square's median on (method: Pixel noise).
+            variance = noise.inflation * max(chi2 / huber, 1.0)
+            for i in range(count if variance > 1.0 else 0):
+                put_scaled(1.0 / math.sqrt(variance), rows[i], rows[i])
             return outcome, count
     return REJECTED, 0
 
@@ -162,11 +175,8 @@ def _triangulate(
 
 
 @helper
-def _passes_gate(P: Array, rows: Array, columns: Integers, landmark_column: int) -> bool:
-    """The chi-square test r^T (H P H^T + I)^-1 r < limit, on just the columns that the rows touch."""
-    limit = chi2_quantile(len(rows), GATE)
-    if squared_residual(rows) < limit:  # The state's uncertainty could only lower the chi-square.
-        return True
+def _chi2(P: Array, rows: Array, columns: Integers, landmark_column: int) -> float:
+    """r^T (H P H^T + I)^-1 r, on just the columns that the rows touch."""
     H, indices, count = np.empty(rows.shape), np.empty(rows.shape[1], np.int64), 0
     for j in range(0 if landmark_column >= 0 else STATE, rows.shape[1]):
         touched = False
@@ -187,9 +197,9 @@ def _passes_gate(P: Array, rows: Array, columns: Integers, landmark_column: int)
         S[i, i] += 1.0
         whitened[i, 0] = rows[i, RESIDUAL]
     if not blas.cholesky(S):
-        return False
+        return math.inf
     blas.solve_transposed(S, whitened)
     chi2 = 0.0
     for i in range(len(rows)):
         chi2 += whitened[i, 0] ** 2
-    return chi2 < limit
+    return chi2

@@ -23,7 +23,7 @@ MOST_FAILURES, MOST_UNSEEN = 2, 3  # steps in a row that a landmark may fail the
 
 def admit(state: State, linearised: Linearised, database: FeatureDatabase) -> None:
     """Note how each landmark's track fared, and initialise the new landmarks, anchored in the newest clone."""
-    tracks, results, _, rows = linearised
+    tracks, results, rows = linearised.tracks, linearised.results, linearised.landmark_rows
     if _note_outcomes(state.landmarks[: state.landmark_count], tracks, results):
         state.landmark_count = _delayed_initialisation(
             state.landmarks,

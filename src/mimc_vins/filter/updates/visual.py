@@ -66,9 +66,13 @@ class VisualUpdate:
         tracks = choose(tracks, database.entries, Budget(self.settings.window_features, free, with_prior, old))
 
         options = FeatureOptions(self.typical_rho, self.typical_rho, 1.0, free)
-        linearised = linearise(state, database, tracks, poses, options)
-        self._take_stock(linearised)
-        return linearised
+        self._chosen = tracks, poses, options
+        return linearise(state, database, *self._chosen)
+
+    def linearise_again(self, state: State) -> Linearised:
+        """The same tracks at the same mean, after the covariance has changed."""
+        self.database.entries["used"] = False
+        return linearise(state, self.database, *self._chosen)
 
     def accepted(self, camera: int) -> int:
         """How many of a camera's tracks passed the gate in the last step."""
@@ -77,7 +81,8 @@ class VisualUpdate:
     def rejected(self, camera: int) -> int:
         return self.outcomes.item(camera, REJECTED)
 
-    def _take_stock(self, linearised: Linearised) -> None:
+    def take_stock(self, linearised: Linearised) -> None:
+        """Note how the step's tracks fared."""
         self.excess_chi2, measured, rho_sum = _count_outcomes(linearised.tracks, linearised.results, self.outcomes)
         counts = [sum(column) for column in zip(*self.outcomes.tolist(), strict=True)]
         if counts[USED] + counts[INITIALISED] >= max(1, 0.2 * counts[LOW_PARALLAX]):

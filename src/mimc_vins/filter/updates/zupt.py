@@ -11,7 +11,7 @@ from mimc_vins.filter.inputs import Frame
 from mimc_vins.filter.models.zero_motion import zero_motion_rows
 from mimc_vins.filter.state.rows import Rows
 from mimc_vins.filter.state.state import State
-from mimc_vins.filter.updates.disparity import Disparity, disparity
+from mimc_vins.filter.updates.disparity import LEAST_FEATURES, Disparity, disparity
 
 SPAN = 0.5  # s without motion that make a rest
 STILL = 1.0  # px of disparity, under which the rig is at rest
@@ -35,9 +35,19 @@ class ZuptDetector:
         self._moved: dict[int, Frame] = {}  # the first images that differed from those
         self._since = self._last_still = 0.0  # when the rest began, and when the images last showed it
         self._needed = SPAN  # s after which it is believed
+        self._last_seen = -math.inf
+
+    def is_blind(self, state: State) -> bool:
+        """Whether, at the last decision, no camera had shown features for long."""
+        return bool(state.times[-1] - self._last_seen > SPAN)
 
     def decide(self, state: State, frames: list[Frame], base: int, typical_rho: float) -> Decision:
         """The rig is at rest if the filter's speed allows it, and every camera that can tell shows it."""
+        if any(len(frame.ids) >= LEAST_FEATURES for frame in frames) or self._last_seen == -math.inf:
+            self._last_seen = state.times[-1]
+        if self.is_blind(state):
+            self._references = {}
+            return Decision()
         speed_sigma = state.covariance.total_sigma(state.errors.imus[base].velocity)
         if math.hypot(*state.imus[base].v.tolist()) > FASTEST + 3.0 * speed_sigma:
             self._references = {}

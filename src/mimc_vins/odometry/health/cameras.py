@@ -86,23 +86,25 @@ class CameraHealth:
         limit = max(MOST_SCORE, SCORE_SHARE * len(self._last.ids)) if self._last else MOST_SCORE
         return self.failure_score > limit and t - self.failing_since >= seconds
 
-    def judge(self, estimator: Estimator, t: float, another_agrees: bool) -> set[int]:
-        """Isolate the camera, or readmit it. `another_agrees` is whether another camera agrees with the estimate.
+    def judge(self, estimator: Estimator, t: float, another_agrees: bool, another_fails: bool) -> set[int]:
+        """Isolate the camera, or readmit it. The flags tell whether another agrees with the estimate, or fails.
 
         Returns the cameras that this clears: a shared track that fails counts against all that saw it.
         """
         cleared: set[int] = set()
-        window = estimator.state.times[-1] - estimator.state.times[0]
+        window, before = estimator.state.times[-1] - estimator.state.times[0], self._last_fit
         if not self.is_trusted:
-            before = self._last_fit
             if (fit := self._fit(estimator, t)) and (not another_agrees or (before and _agree(fit, before))):
                 self._readmit(estimator, fit)
         elif self.is_failing(t, LEAST_FAILING if another_agrees else LONE_FAILING):
             cleared = self._isolate(estimator)
             self._next_fit = t + window
-        elif self.is_failing(t, window) and (fit := self._fit(estimator, t)) and _has_moved(fit, PLAIN_KNOCK):
-            cleared = self._isolate(estimator)
-            self._readmit(estimator, fit)
+        elif self.is_failing(t, window) and (fit := self._fit(estimator, t)):
+            # If other cameras fail too, it may be the scene that moves. A knock gives the same fit twice.
+            confirmed = not another_fails or (before and _agree(fit, before))
+            if confirmed and _has_moved(fit, PLAIN_KNOCK):
+                cleared = self._isolate(estimator)
+                self._readmit(estimator, fit)
         return cleared
 
     def clear(self) -> None:

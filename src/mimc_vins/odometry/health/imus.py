@@ -66,6 +66,10 @@ class ImuHealth:
     def suspects(self, estimator: Estimator, imus: list[int], t: float) -> list[int]:
         """As `ImuAgreement.suspects`, but a newcomer loses a tie."""
         suspects = self._agreement.suspects(estimator, imus, t) if len(imus) > 1 else []
+        if suspects and estimator.suspect_intrinsics():  # A residual is explained by calibration before a fault.
+            for imu in imus:
+                self._agreement.forget(imu)
+            suspects = self._agreement.suspects(estimator, imus, t)
         newcomers = [imu for imu in suspects if t - self._joined[imu] < NEWCOMER]
         return newcomers if len(newcomers) == 1 else suspects
 

@@ -104,6 +104,7 @@ class Supervisor:
 
     def _step_both(self, t: float, frames: list[Frame], imus: list[int], second_imus: list[int]) -> None:
         assert self.second is not None
+        self.estimator.may_jump = self.second.may_jump = False
         self.estimator.step(t, frames, imus)
         self.second.step(t, frames, second_imus)
         if self.second.excess_chi2 < self.estimator.excess_chi2:
@@ -114,7 +115,7 @@ class Supervisor:
             self._adopt(self.estimator)
 
     def _adopt(self, estimator: Estimator) -> None:
-        self.estimator, self.second = estimator, None
+        self.estimator, self.second, estimator.may_jump = estimator, None, True
 
     def _note_base(self) -> None:
         base, names = self.estimator.base, [feed.name for feed in self.sequencer.imus]
@@ -134,11 +135,16 @@ class Supervisor:
         if self.second:
             return None
         trusted = [camera for camera in seeing if camera.is_trusted]
-        if len(trusted) > 1 and all(camera.is_failing(t, LONE_FAILING) for camera in trusted):
+        if len(trusted) > 1 and all(camera.is_failing(t, LONE_FAILING + LONGEST_DISTRUST) for camera in trusted):
             return "Every camera contradicts it."
         agreeing = [camera for camera in trusted if not camera.is_failing(t)]
         for camera in self.cameras:
-            for cleared in camera.judge(self.estimator, t, any(other is not camera for other in agreeing)):
+            # Shared tracks fail in both of their cameras, so one that fails nearly as much does not agree.
+            another_agrees = any(
+                one is not camera and not (0.0 < camera.failure_score < 2.0 * one.failure_score) for one in agreeing
+            )
+            another_fails = any(one is not camera and one.is_failing(t) for one in trusted)
+            for cleared in camera.judge(self.estimator, t, another_agrees, another_fails):
                 self.cameras[cleared].clear()
         if not seeing or any(camera.is_trusted for camera in seeing):
             self._trusted_until = t

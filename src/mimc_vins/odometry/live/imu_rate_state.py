@@ -30,6 +30,7 @@ class _ImuSnapshot(NamedTuple):
 class _Snapshot(NamedTuple):
     imus: list[_ImuSnapshot]
     origin_ns: int
+    position_factor: float
     status: Status
     gauge_uncertainty: GaugeUncertainty | None
 
@@ -56,7 +57,11 @@ class ImuRateState:
             imus.append(
                 _ImuSnapshot(name, estimator.state.imus[imu].copied(), P, origin_ns - sequencer.clocks.shift_ns(name))
             )
-        self._snapshot = _Snapshot(imus, origin_ns, navigator.status, navigator.gauge_uncertainty) if imus else None
+        self._snapshot = (
+            _Snapshot(imus, origin_ns, estimator.position_factor, navigator.status, navigator.gauge_uncertainty)
+            if imus
+            else None
+        )
 
     def newest(self) -> LiveState | None:
         """Its time never falls. While no IMU can go further, it stays the same."""
@@ -87,12 +92,10 @@ class ImuRateState:
         mean.t -= (samples.first_ns - imu.origin_ns) * 1e-9  # The samples' times count from their own first stamp.
         before, now = history.times[-2:].tolist()
         prediction = predict(mean, history, now + offset, self._gravity)
-        pose = pose_of(prediction, imu.P)
+        pose = pose_of(prediction, imu.P, snapshot.position_factor)
         if not is_sound(pose):
             return None
-        twist, covariance = twist_of(
-            prediction, imu.P, history.readings[-1, :3], history.noise.gyro**2 / (now - before)
-        )
+        twist, covariance = twist_of(prediction, imu.P, history.readings[-1, :3], mean.noise.gyro**2 / (now - before))
         status = "degraded" if snapshot.status == "tracking" and ahead > OVERDUE else snapshot.status
         pose = snapshot.gauge_uncertainty.added_to(pose) if snapshot.gauge_uncertainty else pose
         t_ns = snapshot.origin_ns + round(t * 1e9)

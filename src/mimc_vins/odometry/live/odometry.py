@@ -80,6 +80,11 @@ class LiveOdometry(Odometry):
             return super().rig
 
     @property
+    def learnt(self) -> dict[str, dict[str, Any]]:
+        with self._busy:
+            return super().learnt
+
+    @property
     def calibration_sigmas(self) -> dict[str, dict[str, Any]]:
         with self._busy:
             return super().calibration_sigmas

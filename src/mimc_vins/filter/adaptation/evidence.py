@@ -1,0 +1,133 @@
+"""Estimates IMU intrinsics and clock rates only once the data shows them wrong (method: Calibration on evidence).
+
+Until then they have a prior so narrow that they hardly move. The filter still gathers their likelihood, since a
+constant's posterior is its prior times that likelihood. So the prior can be swapped for a wide one at any time, and the
+whole state then is what it would have been with the wide prior from the beginning.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mimc_vins.filter.models.clock_rates import CLOCK_RATES
+from mimc_vins.filter.state.blocks import INTRINSICS, Block
+from mimc_vins.filter.state.state import State
+from mimc_vins.geometry.small import Array
+
+NARROW = 0.003  # of the wide prior's standard deviation
+PERIOD = 0.5  # s between tests
+# The logarithm of the Bayes factor that is needed. Errors of real tracks and lenses are not white, and look like small
+# errors of an IMU, so these are far over the usual 5.
+GYRO_EVIDENCE, ACCEL_EVIDENCE, CLOCK_EVIDENCE = 30.0, 60.0, 30.0
+FURTHER_EVIDENCE = 5.0  # for the other IMU intrinsics, once some have shown that the rig was not calibrated
+
+
+@dataclass
+class _Group:
+    """Constants that are tested together. Their priors have the mean zero, and are the same for all."""
+
+    block: Block
+    value: Callable[[State], Array]
+    needed: float
+    imu: int | None = None
+    sigma: float = 0.0
+    """Of the wide prior. It is the unit of all that follows."""
+
+    def likelihood(self, state: State) -> tuple[Array, Array]:
+        """Its information matrix M and vector g: the posterior's, less the narrow prior's."""
+        inverse = np.linalg.inv(state.covariance.of(self.block) / self.sigma**2)
+        return inverse - np.eye(self.block.size) / NARROW**2, inverse @ self.value(state) / self.sigma
+
+    def widen(self, state: State, M: Array, g: Array) -> None:
+        # The posterior becomes Σ' = (M + I)^-1 and μ' = Σ' g. All other errors follow by their regression on the
+        # group's, A = P[:, group] Σ^-1:   δx = A (μ' - μ),   P' = P + A (Σ' - Σ) A^T
+        everything = Block(0, state.covariance.size)
+        old, new = state.covariance.of(self.block) / self.sigma**2, np.linalg.inv(M + np.eye(len(M)))
+        A = np.linalg.solve(old, state.covariance.P[self.block.span, everything.span] / self.sigma).T
+        added = A @ (new - old) @ A.T
+        state.covariance.inflate(everything, 0.5 * (added + added.T))
+        state.correct(A @ (new @ g - self.value(state) / self.sigma))
+
+
+class EvidenceTest:
+    def __init__(self, state: State, test_intrinsics: bool) -> None:
+        """Narrow the priors of a new state. Without `test_intrinsics`, those are estimated from the beginning."""
+        rates, groups = state.errors.variables[CLOCK_RATES], []
+        for sensor in range(rates.size):
+            groups.append(_Group(rates.part(sensor, 1), partial(_clock_rate, sensor), CLOCK_EVIDENCE))
+        for imu, errors in enumerate(state.errors.imus if test_intrinsics else []):
+            gyro = errors.intrinsics.part(INTRINSICS.gyro, INTRINSICS.accel)
+            accel = errors.intrinsics.part(INTRINSICS.accel, INTRINSICS.size - INTRINSICS.accel)
+            groups.append(_Group(gyro, partial(_gyro_intrinsics, imu), GYRO_EVIDENCE, imu))
+            groups.append(_Group(accel, partial(_accel_intrinsics, imu), ACCEL_EVIDENCE, imu))
+        for group in groups:
+            group.sigma = state.covariance.sigmas(group.block).item(0)
+            state.covariance.reset(group.block, NARROW * group.sigma)
+        state.imus["has_intrinsics"] = not test_intrinsics
+        self._waiting = [group for group in groups if group.sigma > 0.0]
+        self._next = 0.0
+
+    def clock_rates(self, state: State) -> list[float]:
+        """Zero for those that are still waiting for evidence."""
+        waiting, block = {group.block for group in self._waiting}, state.errors.variables[CLOCK_RATES]
+        return [
+            0.0 if block.part(k, 1) in waiting else rate for k, rate in enumerate(state.variables[CLOCK_RATES].tolist())
+        ]
+
+    def review(self, state: State, variance_factor: float) -> None:
+        """Now and then, widen the priors of the groups that have enough evidence, the strongest first.
+
+        The filter's likelihood is too sharp by the `variance_factor`, if it leaves out some of the noise.
+        """
+        if not self._waiting or state.times[-1] < self._next:
+            return
+        self._next = state.times[-1] + PERIOD
+        while self._waiting and self._widen_best(state, variance_factor):
+            pass
+
+    def explains_disagreement(self, state: State, variance_factor: float) -> bool:
+        """When IMUs disagree, wrong intrinsics are likelier than a fault, so less evidence will do. True if it did."""
+        widened = False
+        while self._waiting and self._widen_best(state, variance_factor, FURTHER_EVIDENCE):
+            widened = True
+        return widened
+
+    def _widen_best(self, state: State, variance_factor: float, enough_for_imus: float = math.inf) -> bool:
+        likelihoods = [group.likelihood(state) for group in self._waiting]
+        excess = [
+            log_bayes_factor(M / variance_factor, g / variance_factor)
+            / (group.needed if group.imu is None else min(group.needed, enough_for_imus))
+            for (M, g), group in zip(likelihoods, self._waiting, strict=True)
+        ]
+        if not excess[best := int(np.argmax(excess))] > 1.0:
+            return False
+        group = self._waiting.pop(best)
+        group.widen(state, *likelihoods[best])
+        if group.imu is not None:
+            state.imus[group.imu].has_intrinsics = True
+            for other in self._waiting:
+                other.needed = other.needed if other.imu is None else FURTHER_EVIDENCE
+        return True
+
+
+def log_bayes_factor(M: Array, g: Array) -> float:
+    """For a unit Gaussian prior against the value zero, given a likelihood's information matrix and vector."""
+    # (g^T (M + I)^-1 g - ln det(M + I)) / 2
+    posterior = M + np.eye(len(M))
+    sign, log_determinant = np.linalg.slogdet(posterior)
+    return 0.5 * float(g @ np.linalg.solve(posterior, g) - log_determinant) if sign > 0.0 else 0.0
+
+
+def _clock_rate(sensor: int, state: State) -> Array:
+    return state.variables[CLOCK_RATES][sensor : sensor + 1]
+
+
+def _gyro_intrinsics(imu: int, state: State) -> Array:
+    return state.imus[imu].intrinsics.gyro.ravel()
+
+
+def _accel_intrinsics(imu: int, state: State) -> Array:
+    return state.imus[imu].intrinsics.accel[np.tri(3, dtype=bool)]

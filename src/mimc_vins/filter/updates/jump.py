@@ -1,0 +1,60 @@
+"""Recovers from a jump in the prediction, such as a shock that the IMU measured wrongly (method: Recovery).
+
+When most tracks of every camera fail the gate at once, it is the prediction that is wrong. Extra process noise is then
+added to the last step, if a trial shows that one small jump of the body explains the tracks.
+"""
+
+import copy
+
+import numpy as np
+
+from mimc_vins.filter.state.blocks import POSE, Block
+from mimc_vins.filter.state.rows import chi2_quantile
+from mimc_vins.filter.state.state import State
+from mimc_vins.filter.updates import slam
+from mimc_vins.filter.updates.compression import compress
+from mimc_vins.filter.updates.feature_database import ACCEPTED, REJECTED
+from mimc_vins.filter.updates.linearisation import Linearised
+from mimc_vins.filter.updates.visual import VisualUpdate
+
+FEWEST_LANDMARKS = 8
+FAILING_SHARE, MENDED_SHARE = 0.3, 0.1  # of the landmarks, which fail before the noise is added, and after
+# The jump's standard deviations, in radians, metres and m/s. A larger one is more likely a knock to the camera.
+ROTATION, POSITION, VELOCITY = 0.01, 0.01, 0.05
+
+
+def is_suspected(linearised: Linearised) -> bool:
+    """Whether too many landmarks fail, in every camera that has some. They all fitted the step before."""
+    old = linearised.tracks["landmark"] >= 0
+    failed = linearised.results["outcome"][old] == REJECTED
+    if len(failed) < FEWEST_LANDMARKS or np.count_nonzero(failed) < FAILING_SHARE * len(failed):
+        return False
+    cameras = linearised.tracks["cameras"][old]
+    return bool(np.bitwise_or.reduce(cameras[failed]) == np.bitwise_or.reduce(cameras))
+
+
+def explains(state: State, visual: VisualUpdate, active: list[int]) -> bool:
+    """Try a jump on a copy. Under its noise any one landmark passes the gate, so all are tested together as well."""
+    state = copy.deepcopy(state)
+    add_noise(state, active)
+    linearised = visual.linearise_again(state)
+    old = linearised.tracks["landmark"] >= 0
+    if np.mean(~np.isin(linearised.results["outcome"][old], ACCEPTED)) > MENDED_SHARE:
+        return False
+    slam.admit(state, linearised, visual.database)
+    rows, _ = compress(state, linearised)
+    return state.update(rows) < chi2_quantile(len(rows.residual), 3.1)
+
+
+def add_noise(state: State, active: list[int]) -> None:
+    """Let the newest clone and all active IMUs jump together."""
+    # A rotation φ about the clone, a shift s and a change u of velocity:  θ = φ,  δp = s + φ x (p - p_clone),  δv = u
+    errors, pivot = state.errors, state.clones[state.newest].p
+    G = np.zeros((errors.size(0), POSE.size + 3))
+    G[errors.clones[state.newest].span, : POSE.size] = np.eye(POSE.size)
+    for imu in active:
+        own = errors.imus[imu]
+        G[own.pose.span, : POSE.size], G[own.velocity.span, POSE.size :] = np.eye(POSE.size), np.eye(3)
+        G[own.pose.part(POSE.p, 3).span, : POSE.p] = np.cross(state.imus[imu].p - pivot, np.eye(3))
+    G *= np.repeat([ROTATION, POSITION, VELOCITY], 3)
+    state.covariance.inflate(Block(0, len(G)), G @ G.T)
