@@ -26,7 +26,7 @@ from mimc_vins.jobs.run import RunJob, _opened
 from mimc_vins.jobs.sources import Source
 from mimc_vins.jobs.withholding import withheld
 from mimc_vins.measurements import Trajectory
-from mimc_vins.odometry.blas_threads import one_blas_thread
+from mimc_vins.odometry import blas_threads  # Its lock cannot be sent to a worker, but the module can.
 from mimc_vins.report.markup import markdown_table
 from mimc_vins.simulation.silence import Silence
 
@@ -78,7 +78,7 @@ def run_once(path: Path, settings: Settings, first_frame: int, noise_factor: flo
     silences = [Silence(name, -math.inf, skipped_s) for name in rig.names] if first_frame else []
     measurements = source.recording.measurements(rig.names, source.offsets_s)
     outputs = []
-    with Odometry(rig, settings) as odometry, one_blas_thread:
+    with Odometry(rig, settings) as odometry, blas_threads.one_blas_thread:
         for measurement in withheld(measurements, silences, first_ns, source.offsets_s):
             outputs += odometry.feed(measurement)
         outputs += odometry.finish()

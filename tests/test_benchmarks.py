@@ -1,5 +1,6 @@
 import re
 import shlex
+import subprocess
 import sys
 
 import accuracy
@@ -38,3 +39,9 @@ def test_the_accuracy_table_has_what_is_there_and_names_what_is_missing(tmp_path
     median, least, most = map(float, re.findall(r"[\d.]+", metres))
     assert least < median < most < 0.3
     assert (name, events, sqrtvins) == ("| v102", "none", "0.081 |")
+
+
+def test_the_accuracy_benchmark_runs_in_several_processes(tmp_path):
+    write_simulation(Scenario(duration_s=3), tmp_path / "sim", False, JobMonitor())
+    command = [sys.executable, accuracy.__file__, str(tmp_path / "sim"), "--only=sim", "--starts=2", "--jobs=2"]
+    assert "| sim | 0." in subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -47,7 +47,7 @@ def test_wrong_noise_values_in_the_rig_hardly_matter(factor):
     odometry = Odometry(Rig([wrong], simulation.spoiled_rig.cameras))
     result = Run(simulation, odometry, *feed_all(odometry, measurements))
     assert result.error.metres < 1.3 * run(from_truth=False, **DRONE).error.metres and result.events == []
-    assert 0.7 < odometry.rig.imus[0].accel_noise / imu.accel_noise < 2.2
+    assert 0.7 < odometry.rig.imus[0].accel_noise / imu.accel_noise < 1.5
 
 
 def test_vibration_is_learnt_and_widens_the_covariance():

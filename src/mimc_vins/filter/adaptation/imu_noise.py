@@ -15,11 +15,12 @@ REMEMBERED = 600  # measurements of each IMU
 SIGNIFICANT = 1.3  # times the stated density. A floor is measured no better.
 # A low-pass filter hides noise from the floor. So a stated density is believed up to a consumer-grade IMU's. A larger
 # one is cut to this many times the floor.
-PLAUSIBLE_WHITE, PLAUSIBLE_FACTOR = np.array([6e-4, 1e-2]), 2.0
+PLAUSIBLE_WHITE, PLAUSIBLE_FACTOR = np.array([6e-4, 1e-2]), 1.3
 LEAST_SHARE = 0.02  # of the stated density. A simulated IMU may have no noise at all.
 # Stated random walks beyond those of the poorest IMUs are safety margins, and are cut.
 PLAUSIBLE_WALKS = np.array([1e-4, 5e-3])
-# If both white noises have always been this many times the stated ones, the random walks are taken to be so too.
+# A rig's values tend to be off together. So a random walk is cut as far as its white noise is. And if both white noises
+# have always been this many times the stated ones, the random walks are taken to be so too.
 UNDERSTATED = 4.0
 # With an accelerometer noisier than this, in m/s²/√Hz, an EKF's scale drifts upwards. So the filter takes only this
 # power of the factor by which it is noisier, and the rest of that factor widens the published covariance.
@@ -63,7 +64,8 @@ class ImuNoiseEstimator:
         cut = np.clip(PLAUSIBLE_FACTOR * floor, LEAST_SHARE * stated, stated)
         own[:2] = np.where(floor > SIGNIFICANT * stated, floor, np.where(stated > PLAUSIBLE_WHITE, cut, stated))
         excess = self._least_excess[imu] = min(self._least_excess[imu], float((floor / stated).min()))
-        own[2:] = np.minimum(self._stated[imu, 2:] * (excess if excess > UNDERSTATED else 1.0), PLAUSIBLE_WALKS)
+        factors = excess if excess > UNDERSTATED else np.minimum(own[:2] / stated, 1.0)
+        own[2:] = np.minimum(factors * self._stated[imu, 2:], PLAUSIBLE_WALKS)
         self._history[imu].append(own.copy())
         noise = state.imus[imu].noise
         noise.gyro, accel, noise.gyro_walk, noise.accel_walk = own.tolist()
