@@ -1,4 +1,4 @@
-"""The accuracy that the README states, on the public recordings."""
+"""The accuracy that docs/results.md states, on the public recordings."""
 
 import numpy as np
 import pytest
@@ -17,6 +17,7 @@ from mimc_vins.start.still import level
         ("euroc-mh01-20s", {}, 1.0, 0.009, 1.0),
         ("euroc-mh01-20s", {"sensors": ["imu0", "cam0"]}, 2.0, 0.012, 1.0),
         ("euroc-mh01-tracks", {}, 5.0, 0.22, 3.0),
+        ("kitti-07-tracks", {}, 3.0, 2.4, 2.5),
         ("peer-sim-gore", {"start": "truth"}, 0.2, 0.06, 0.25),
         ("peer-sim-gore-stops", {"start": "truth"}, 0.2, 0.06, 0.25),
         ("peer-sim-corridor-stereo", {"start": "truth"}, 0.2, 0.015, 0.25),
@@ -43,6 +44,19 @@ def test_a_real_camera_fails(shared_data, tmp_path, failure):
     summary = run(RunJob(shared_data / "euroc-mh01-20s", tmp_path, failures=[Silence.parse(failure)]), JobMonitor())
     assert summary["events"][0]["kind"] == "silent"
     assert summary["errors"]["ate"]["metres"] < 0.02
+
+
+def test_a_lorry_that_fills_the_view_does_not_lose_the_motorway(shared_data, tmp_path):
+    summary = run(RunJob(shared_data / "kitti-01-tracks", tmp_path), JobMonitor())
+    assert "lost" not in [event["kind"] for event in summary["events"]]
+    assert summary["errors"]["ate"]["metres"] < 0.07 * summary["errors"]["path_m"]
+
+
+def test_a_drone_that_stands_through_a_blackout_is_held_by_its_imu(shared_data, tmp_path):
+    job = RunJob(shared_data / "euroc-mh01-tracks", tmp_path, failures=[Silence.parse("cam0@20:44.6")])
+    summary = run(job, JobMonitor())
+    assert [event["kind"] for event in summary["events"]] == ["silent", "rejoined"]
+    assert summary["errors"]["ate"]["metres"] < 0.3
 
 
 def test_five_real_imus_raise_no_false_alarm(shared_data):

@@ -71,7 +71,9 @@ def _run(
             summary = summarise(record, odometry, truth, job.out)
             writer.write_summary(summary)
     failed = not record.poses or any(event.kind == "lost" for event in record.events)
-    blamed = {event.sensor for event in record.events if event.kind == "faulty"}
+    # A sensor that was readmitted for good has the right clock, and the search takes seconds.
+    last_events = {event.sensor: event.kind for event in record.events if event.kind in ("faulty", "rejoined")}
+    blamed = {sensor for sensor, kind in last_events.items() if kind == "faulty"}
     suspects = [name for name in source.rig.names if failed or name in blamed]
     # The odometry has undone any jump of a clock, and the stamps after it would pass for an offset.
     may_repeat &= not any("clock jumped" in event.detail for event in record.events)
