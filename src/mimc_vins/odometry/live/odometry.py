@@ -31,6 +31,7 @@ class LiveOdometry(Odometry):
 
     def __init__(self, rig: Rig, settings: Settings | None = None, start: InertialState | None = None) -> None:
         super().__init__(rig, settings, start)
+        self._sequencer.read_ahead.is_allowed = False
         warm_up(rig, self.settings)
         self._inbox = Inbox([camera.name for camera in rig.cameras])
         self._imu_rate_state = ImuRateState(rig, self.settings.filter.gravity)

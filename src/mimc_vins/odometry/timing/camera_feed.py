@@ -21,6 +21,8 @@ from mimc_vins.settings import TrackerSettings
 # A camera is silent after this many seconds or this many of its usual periods, whichever is longer.
 LEAST_SILENCE, SILENT_PERIODS = 0.5, 4.0
 LEAST_PERIOD = 0.0045  # s between one camera's images
+# A camera is rushed from when so many images are untracked, until so many in a row have found its tracker idle.
+RUSHED_FROM, CALM_AFTER = 8, 4
 
 
 def shed_pixels() -> Pixels:
@@ -50,6 +52,7 @@ class CameraFeed(Feed):
         self._submitted: deque[tuple[float, Future[Tracked]]] = deque()
         self._untracked: deque[tuple[float, Future[Tracked]]] = deque()
         self._silence = SilenceTimeout()
+        self._until_calm = 0
 
     @property
     def timeout(self) -> float:
@@ -64,6 +67,11 @@ class CameraFeed(Feed):
     def backlog(self) -> int:
         """Frames that wait for their turn in the filter."""
         return len(self._tracking)
+
+    @property
+    def is_rushed(self) -> bool:
+        """Whether its images come faster than they are tracked, as a recording's do."""
+        return self._until_calm > 0
 
     @property
     def behind_s(self) -> float:
@@ -107,7 +115,10 @@ class CameraFeed(Feed):
             elif hint := hint_for(self, self._submitted[-1][0] if self._submitted else -math.inf, stamp):
                 self._submitted.append((stamp, self.tracker.submit(measurement, hint)))
                 self._tracking.append(self._submitted[-1])
-                self._drop_tracked()
+                if self._drop_tracked() >= (1 if self.is_rushed else RUSHED_FROM):
+                    self._until_calm = CALM_AFTER
+                elif self.is_rushed:
+                    self._until_calm -= 1
                 self._untracked.append((time.monotonic(), self._submitted[-1][1]))
             else:
                 return

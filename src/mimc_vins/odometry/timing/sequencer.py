@@ -19,13 +19,11 @@ from mimc_vins.odometry.timing.clocks import Clocks
 from mimc_vins.odometry.timing.feed import Feed, Timeline
 from mimc_vins.odometry.timing.hints import LONGEST_SEEDED, OLDEST_PARTNER, Hints
 from mimc_vins.odometry.timing.imu_feed import ImuFeed
+from mimc_vins.odometry.timing.read_ahead import ReadAhead
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
 
 SHORTEST_STEP, LONGEST_STEP, BLIND_STEP = 0.004, 0.22, 0.1  # s
-# The filter waits for a tracker only when this many frames are queued. Until then the two overlap.
-# It then waits for half of them, since steps in a row find their code and data still in the processor's caches.
-BACKLOG = 32
 # With a longer max_delay_s, latency is evidently no concern, and silent sensors are waited for like the rest.
 LONGEST_LIVE_DELAY = 1.0
 ENDING = 0.5  # s at a recording's end, in which its sensors stop one by one
@@ -40,6 +38,11 @@ class _Plan(NamedTuple):
     cameras: list[tuple[CameraFeed, float]]
 
 
+def _cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class Sequencer:
     def __init__(self, rig: Rig, settings: Settings, inputs: Inputs) -> None:
         timeline = self._timeline = Timeline()
@@ -49,7 +52,8 @@ class Sequencer:
             for index, camera in enumerate(rig.cameras)
         ]
         for feed in self.cameras:
-            feed.tracker.decodes_ahead = len(self.cameras) < (os.cpu_count() or 1)
+            feed.tracker.decodes_ahead = len(self.cameras) + 1 < _cores()  # The filter needs one too.
+        self.read_ahead = ReadAhead(self.cameras)
         self.feeds: dict[str, Feed] = {feed.name: feed for feed in (*self.imus, *self.cameras)}
         self.overlaps = Overlaps(rig, inputs)
         self._hints = Hints(rig, self.imus, self.cameras, self.overlaps.pairs, self._is_absent)
@@ -104,6 +108,8 @@ class Sequencer:
             if camera.has_waiting:
                 camera.release()
                 camera.track(self._hints.settle)
+        if not self.ended and self.read_ahead.holds_back(self.seconds(self.clocks.last_ns) - self.t):
+            return None
         plan = self._planned = self._planned or self._plan(state)
         if plan is None or not self._gather(plan):
             return None
@@ -184,10 +190,7 @@ class Sequencer:
             if not imu.is_complete(until, LONGEST_GAP) and imu.name not in plan.absent:
                 return False
             plan.imus.pop()
-        behind = [camera for camera in self.cameras if camera.backlog > BACKLOG]
-        for camera in behind:
-            camera.wait_for(BACKLOG // 2)
-        wait = self.ended or bool(behind)
+        wait = self.read_ahead.catch_up() or self.ended
         for camera, until in plan.cameras:
             gathered = camera.is_complete(until - LEAST_PERIOD), camera.collect(until, wait)
             if camera.name not in plan.absent and not all(gathered):
