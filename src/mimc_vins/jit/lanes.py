@@ -312,3 +312,14 @@ def total(_: Any, lanes: Any) -> Any:
 def highest(_: Any, lanes: Any) -> Any:
     """Return the largest of the lanes. Their count must be a power of two."""
     return _folded(lanes, lambda builder, a, b: builder.select(_compared(builder, lanes.dtype, ">", a, b), a, b))
+
+
+@_primitive
+def as_bytes(_: Any, lanes: Any) -> Any:
+    """Return the lanes' bytes, in the order in which they lie in memory."""
+    kind = _Type(types.uint8, lanes.count * lanes.dtype.bitwidth // 8)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(kind))
+
+    return kind(lanes), generate

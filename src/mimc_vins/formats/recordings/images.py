@@ -9,6 +9,7 @@ import numpy as np
 
 from mimc_vins.errors import InputError, OutputError
 from mimc_vins.formats.files import reading, require_file, writing
+from mimc_vins.formats.recordings.jpeg.decoding import decode_grey_jpeg
 from mimc_vins.formats.recordings.png import decode_grey_png
 from mimc_vins.formats.rigs.sensors import MOST_PIXELS_A_SIDE
 from mimc_vins.geometry.small import Pixels
@@ -65,9 +66,13 @@ def decode_image(data: bytes, place: str, with_alpha: bool = False) -> Pixels:
 
 
 def encode_png(pixels: Pixels) -> bytes:
+    return encode_image(pixels, ".png")
+
+
+def encode_image(pixels: Pixels, suffix: str) -> bytes:
     import cv2
 
-    return cv2.imencode(".png", pixels)[1].tobytes()
+    return cv2.imencode(suffix, pixels)[1].tobytes()
 
 
 def write_png(path: Path, pixels: Pixels) -> None:
@@ -79,10 +84,12 @@ def write_png(path: Path, pixels: Pixels) -> None:
 
 def _decode_plain(data: bytes) -> Pixels | None:
     """The usual sound files, with the same result as OpenCV's but sooner. None for the rest."""
-    if simplejpeg and data.startswith(_JPEG):
+    if not data.startswith(_JPEG):
+        return decode_grey_png(data)
+    if (pixels := decode_grey_jpeg(data)) is None and simplejpeg:
         with contextlib.suppress(ValueError, KeyError):
             return simplejpeg.decode_jpeg(data, "gray", strict=True)[:, :, 0]
-    return decode_grey_png(data)
+    return pixels
 
 
 def _declared_side(data: bytes) -> int:

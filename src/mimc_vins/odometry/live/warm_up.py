@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mimc_vins.formats.recordings.images import decode_image, encode_png
+from mimc_vins.formats.recordings.images import decode_image, encode_image
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
 from mimc_vins.measurements import Image, ImuSamples, Measurement, Tracks
@@ -80,4 +80,5 @@ def _tracks(camera: Camera, t_ns: int, p_world_body: Array) -> Tracks:
 def _image(camera: Camera, step: int) -> Image:
     tiles = np.random.default_rng(0).integers(256, size=(camera.height // 16 + 1, camera.width // 16 + 2), dtype="u1")
     pixels = tiles.repeat(16, axis=0).repeat(16, axis=1)[: camera.height, step - STEPS :][:, : camera.width]
-    return Image(camera.name, step * STEP_NS, lambda: decode_image(encode_png(pixels), camera.name))
+    suffix = ".png" if step % 2 else ".jpg"
+    return Image(camera.name, step * STEP_NS, lambda: decode_image(encode_image(pixels, suffix), camera.name))
