@@ -85,8 +85,8 @@ def measure(simulation, timed):
         raise SystemExit("No estimate came while the measurements were fed.")
     median, slow, slowest = 1e3 * np.percentile(ages_s, (50, 99, 100))
     print(f"Age of an estimate: median {median:.0f} ms, 99th percentile {slow:.0f} ms, at most {slowest:.0f} ms.")
-    error = evaluate(Trajectory.of(estimates), simulation.truth()).ate
-    print(f"Error: {error.metres:.4f} m and {error.degrees:.2f} degrees. Verdict: {odometry.verdict.grade}.")
+    error = evaluate(Trajectory.of(estimates), simulation.truth())["ate"]
+    print(f"Error: {error['metres']:.4f} m and {error['degrees']:.2f} degrees. Verdict: {odometry.verdict.grade}.")
 
 
 def main():
