@@ -1,10 +1,15 @@
+import itertools
 import os
 import subprocess
 import sys
+from collections import namedtuple
 
+import numpy as np
 import pytest
 
-from mimc_vins.jit import fingerprint
+from mimc_vins.jit import fingerprint, kernel
+from mimc_vins.jit.linker import hash_of_types
+from mimc_vins.jit.signatures import describe
 
 MAIN = """
 from mimc_vins.jit import kernel, on_first_compile
@@ -97,6 +102,16 @@ def test_a_change_in_an_indirect_import_makes_a_kernel_stale(tmp_path):
     assert (top != other_top, apart == other_apart) == (True, True)
 
 
+def test_a_change_in_an_intrinsic_makes_a_kernel_stale(tmp_path):
+    stamps = []
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "top.py").write_text('count = Intrinsic("mimc_vins.bits", "count")\n')
+        (tmp_path / name / "bits.py").write_text(f"# {name}\n")
+        stamps.append(fingerprint(tmp_path / name / "top.py", tmp_path / name))
+    assert stamps[0] != stamps[1]
+
+
 def test_a_change_in_how_kernels_are_compiled_makes_them_stale(tmp_path):
     stamps = []
     for name in "ab":
@@ -126,14 +141,18 @@ def test_a_kernel_compiles_once_even_where_its_own_folder_cannot_hold_the_cache(
     assert outputs == ["compiling\n42\n", "42\n"]
 
 
-def test_a_cached_kernel_does_not_import_what_compiling_it_needed(tmp_path):
+def test_a_cached_kernel_runs_without_numba(tmp_path):
     (tmp_path / "main.py").write_text(
         "import sys\nimport numpy as np\nfrom mimc_vins.jit import kernel\n"
-        "@kernel\ndef total(x):\n    return x.sum() + np.zeros(2).max()\n"
-        "print(total(np.ones(3)), 'scipy.linalg' in sys.modules)"
+        "from mimc_vins.jit.lanes import load, total\n"
+        "@kernel\ndef sums(x):\n    if len(x) < 2:\n        raise ValueError('short')\n"
+        "    return np.full(1, total(load(x, 0, 2)) * np.cos(x[0] - 1))\n"
+        "try:\n    sums(np.ones(1))\nexcept ValueError as error:\n"
+        "    print(error, sums(np.ones(3)), 'numba' in sys.modules)\n"
+        "import numba\nprint(numba.njit(lambda: np.ones(1))(), sums(np.ones(2)))"
     )
     outputs = [subprocess.check_output([sys.executable, tmp_path / "main.py"], text=True) for _ in "12"]
-    assert outputs == ["3.0 True\n", "3.0 False\n"]
+    assert outputs == ["short [2.] True\n[1.] [2.]\n", "short [2.] False\n[1.] [2.]\n"]
 
 
 def test_a_kernel_of_nested_records_compiles_and_loads_from_the_cache(tmp_path):
@@ -143,7 +162,7 @@ def test_a_kernel_of_nested_records_compiles_and_loads_from_the_cache(tmp_path):
     assert outputs == ["compiling\n" + result, result]
 
 
-def test_a_cache_index_that_names_a_vanished_class_is_only_stale(tmp_path):
+def test_a_cache_that_names_a_vanished_class_is_only_stale(tmp_path):
     source = """
 from typing import NamedTuple
 from mimc_vins.jit import kernel
@@ -194,3 +213,72 @@ def test_a_warm_cache_serves_once_it_is_read_only(tmp_path, chosen):
     if not chosen:  # Another processor compiles once, into the user's cache.
         assert [output(image, NUMBA_CPU_NAME="generic") for _ in "12"] == ["compiling\n42\n", "42\n"]
     assert sorted(image.rglob("*.nb?")) == built
+
+
+def test_a_damaged_cache_file_is_compiled_again_and_two_processes_compile_only_once(tmp_path):
+    (tmp_path / "main.py").write_text(MAIN)
+    command, environment = [sys.executable, tmp_path / "main.py"], os.environ | {"NUMBA_CACHE_DIR": ""}
+    subprocess.check_output(command, env=environment)
+    (file,) = (tmp_path / "__pycache__").iterdir()
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+    processes = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) for _ in "12"]
+    assert sorted(process.communicate()[0] for process in processes) == ["42\n", "compiling\n42\n"]
+    assert list(file.parent.iterdir()) == [file]
+
+
+def varied_arguments():
+    record = np.dtype([("a", "f8"), ("b", "i8", (2,))], align=True)
+    dtypes = [*map(np.dtype, ("f8", "f4", "i8", "u8", "u1", "?")), record, np.dtype([("c", "f8"), ("b", "i8", (2,))])]
+    dtypes += [np.dtype({"names": ["a"], "formats": ["f8"], "itemsize": size}) for size in (8, 16)]
+    dtypes += [np.dtype([("outer", one)]) for one in dtypes[-2:]]
+    values = [
+        1,
+        2,
+        1.0,
+        True,
+        None,
+        np.random.default_rng(0),
+        (),
+        (1,),
+        (1, 1),
+        ((1,), 1),
+        ((1, 1),),
+        (1, 1.0),
+        (1.0, 1),
+    ]
+    values += [namedtuple(name, fields)(1, 1) for name, fields in (("A", "x y"), ("A", "y x"), ("B", "x y"))]
+    for dtype in dtypes:
+        table, fixed = np.zeros((4, 4), dtype), np.zeros((4, 4), dtype)
+        fixed.flags.writeable = False
+        values += [table, fixed, table.T, table[::2], table[:1], table[0], table[:, 0], table[0, 0], (table, 1)]
+    return values
+
+
+def test_arguments_share_machine_code_only_if_numba_gives_them_one_type():
+    import numba
+
+    keys = [(hash_of_types(value), describe(value), numba.typeof(value)) for value in varied_arguments()]
+    for (hash_a, words_a, type_a), (hash_b, words_b, type_b) in itertools.combinations(keys, 2):
+        assert (words_a == words_b) == (type_a == type_b), (words_a, words_b)
+        assert hash_a != hash_b or type_a == type_b, (words_a, words_b)
+
+
+def test_equal_types_have_one_hash_however_often_they_are_made():
+    hashes = {hash_of_types(np.zeros(k, [("a", "f8")]), (float(k), k)) for k in range(2, 50)}
+    assert len(hashes) == 1
+
+
+@kernel
+def scaled(x, by=2):
+    return x * by
+
+
+def test_a_kernel_takes_keywords_and_defaults_and_refuses_what_it_cannot_tell_apart():
+    assert (scaled(3), scaled(3, 3), scaled(by=4, x=3)) == (6, 9, 12)
+    for arguments in ((), (1, 2, 3), ([1], 2), ("1", 2), (np.array([None]), 2)):
+        with pytest.raises(TypeError):
+            scaled(*arguments)
+    with pytest.raises(OverflowError):
+        scaled(2**70, 1)

@@ -17,18 +17,28 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "src" / "mimc_vins"
 INTERNALS = PACKAGE / "jit" / "numba_internals.py"
-DOCUMENTED = ("numba.types", "numba.extending", "numba.core.cgutils", "numba.core.event")
+DOCUMENTED = ("numba.types", "numba.extending", "numba.typeof", "numba.core.cgutils", "numba.core.event")
 
 IMPORTED = {
-    "numba.core.registry.CPUDispatcher": "make kernels and helpers that use our compiler and our cache",
+    "numba.core.registry.CPUDispatcher": "make kernels and helpers that use our compiler",
+    "numba.core.registry.CPUDispatcher.targetdescr": "find the type of an intrinsic",
+    "numba.core.registry.CPUDispatcher.targetdescr.typing_context": "find the type of an intrinsic",
+    "numba.core.registry.CPUDispatcher.targetdescr.typing_context.resolve_value_type": "find the type of an intrinsic",
     "numba.core.compiler.Compiler": "compile into libraries of our own classes",
     "numba.core.codegen.JITCodeLibrary": "control how kernels and helpers are optimised",
-    "numba.core.caching.FunctionCache": "stamp the cache with all the source that a kernel depends on",
-    "numba.core.caching.IndexDataCacheFile": "name cache files so that two processes cannot mix them up",
-    "numba.core.caching.CompileResultCacheImpl": "load kernels without parsing their bitcode",
-    "numba.core.runtime.rtsys": "start the memory runtime without importing the compiler",
-    "numba.core.runtime.rtsys.initialize": "start the memory runtime without importing the compiler",
+    "numba.core.codegen.JITCodeLibrary._optimize_final_module": "optimise a kernel",
+    "numba.core.environment.lookup_environment": "store the Python constants of a kernel",
     "numba.core.typing.templates.infer_global": "let kernels call a helper, which stays a plain function",
+}
+# Members of the C modules that `jit/numba_runtime.py` loads.
+LOADED = {
+    "numba._helperlib.c_helpers": "link machine code to Numba's C functions",
+    "numba._dynfunc.c_helpers": "link machine code to Numba's C functions",
+    "numba._dynfunc.Environment.consts": "give machine code its Python constants",
+    "numba._dynfunc.make_function": "call machine code from Python",
+    "numba.core.runtime._nrt_python.c_helpers": "link machine code to Numba's memory runtime",
+    "numba.core.runtime._nrt_python.memsys_use_cpython_allocator": "allocate as Numba does",
+    "numba._version.version_json": "tell which Numba compiled a cached kernel",
 }
 # Methods that we replace, with the number of arguments after `self`. If Numba stopped calling one, nothing would raise.
 REPLACED = {
@@ -36,28 +46,17 @@ REPLACED = {
     "numba.core.compiler.Compiler.define_pipelines": (0, "put our own library in place"),
     "numba.core.compiler.Compiler.compile_extra": (1, "pause the garbage collector while compiling"),
     "numba.core.codegen.JITCodeLibrary._optimize_final_module": (0, "give each kernel its own copies of its helpers"),
-    "numba.core.codegen.JITCodeLibrary._finalize_final_module": (0, "skip the machine code of helpers"),
-    "numba.core.codegen.JITCodeLibrary._get_module_for_linking": (0, "parse cached bitcode only when it is needed"),
-    "numba.core.caching.IndexDataCacheFile.save": (2, "learn the signature that is being saved"),
-    "numba.core.caching.IndexDataCacheFile._load_index": (0, "ignore an index that can no longer be read"),
-    "numba.core.caching.IndexDataCacheFile._data_name": (1, "name a cache file by its signature"),
-    "numba.core.caching.CompileResultCacheImpl.reduce": (1, "store a kernel's symbols apart from its bitcode"),
-    "numba.core.caching.CompileResultCacheImpl.rebuild": (2, "load a kernel without parsing its bitcode"),
-    "numba.core.caching.FunctionCache.load_overload": (2, "load a kernel without importing the compiler"),
+    "numba.core.codegen.JITCodeLibrary._finalize_final_module": (0, "keep machine code out of Numba's own linker"),
 }
-# Attributes that we read, set or call, by their path from a dispatcher, its compiled library or its compiler's state.
+# Attributes that we read, set or call, by their path from a compiler's result, its library or the compiler's state.
 ATTRIBUTES = {
-    "dispatcher._cache": "put our own cache in place",
-    "dispatcher._cache._impl_class": "choose how cache entries are stored",
-    "dispatcher._cache._impl.filename_base": "name the cache's files",
-    "dispatcher._cache._cache_file": "put our own source stamp and file names in place",
-    "dispatcher._cache._load_overload": "load a kernel without importing the compiler",
-    "dispatcher._cache._impl._locator_classes": "read a cache that cannot be written",
+    "result.fndesc.llvm_cpython_wrapper_name": "find the function that Python calls",
+    "result.fndesc.env_name": "find a kernel's environment",
     "library._final_module": "find a library's functions and variables",
     "library._finalized": "mark a helper as ready to be linked",
-    "library._codegen._add_module": "define the variable for a helper's environment",
-    "library._codegen._engine._defined_symbols": "declare the symbols of a cached kernel",
-    "library.enable_object_caching": "keep a kernel's machine code for the cache",
+    "library._codegen._engine.add_global_mapping": "give an environment's variable a place",
+    "library._codegen._engine.is_symbol_defined": "give an environment's variable a place",
+    "library._codegen._tm.emit_object": "make a kernel's machine code",
     "state.library": "put our own library in place",
     "state.targetctx.codegen": "make our own library",
     "state.func_id.func_qualname": "name our own library",
@@ -68,16 +67,18 @@ import numba
 
 @numba.njit
 def inner(x):
+    if x < 0:
+        print(x)
     return x + 1
 
-@numba.njit(cache=True)
+@numba.njit
 def outer(x):
     return inner(x)
 """
 
 
 def broken(member, how, purpose):
-    return f"In Numba {numba.__version__}, {member} {how}. jit/numba_internals.py uses it to {purpose}."
+    return f"In Numba {numba.__version__}, {member} {how}. The package `jit` uses it to {purpose}."
 
 
 def find(name):
@@ -88,7 +89,7 @@ def find(name):
 
 @pytest.fixture(scope="module")
 def probe(tmp_path_factory):
-    """Have plain Numba compile, save and load a function. Returns its objects, and a spy on each replaced method."""
+    """Have plain Numba compile a function. Returns its objects, and a spy on each replaced method."""
     file = tmp_path_factory.mktemp("probe") / "probe.py"
     file.write_text(PROBE)
     with contextlib.ExitStack() as patches:
@@ -97,17 +98,18 @@ def probe(tmp_path_factory):
             for name in REPLACED
             if find(name)
         }
-        compiled, loaded = (runpy.run_path(str(file), run_name=__name__)["outer"] for _ in "12")
-        assert (compiled(1), loaded(1)) == (2, 2)
-    objects = {"dispatcher": compiled, "library": compiled.overloads[compiled.signatures[0]].library}
+        compiled = runpy.run_path(str(file), run_name=__name__)["outer"]
+        assert compiled(1) == 2
+    result = compiled.overloads[compiled.signatures[0]]
+    objects = {"result": result, "library": result.library}
     with contextlib.suppress(KeyError, AttributeError):
         objects["state"] = spies["numba.core.compiler.Compiler.compile_extra"].call_args.args[0].state
     return objects, spies
 
 
-@pytest.mark.parametrize("name", IMPORTED)
+@pytest.mark.parametrize("name", IMPORTED | LOADED)
 def test_what_we_import_exists(name):
-    assert find(name), broken(name, "is gone", IMPORTED[name])
+    assert find(name), broken(name, "is gone", (IMPORTED | LOADED)[name])
 
 
 @pytest.mark.parametrize("name", REPLACED)
@@ -128,16 +130,13 @@ def test_the_attributes_that_we_use_exist(path, probe):
         pytest.fail(broken(path, "is gone", ATTRIBUTES[path]))
 
 
-def test_a_cache_entry_has_the_layout_that_we_take_apart(probe):
-    objects, _ = probe
-    name = "numba.core.caching.CompileResultCacheImpl.reduce"
-    dispatcher = objects["dispatcher"]
-    match dispatcher._cache._impl.reduce(dispatcher.overloads[dispatcher.signatures[0]]):
-        case ((str(), "object", (bytes(), bytes())), *_, [*environments]) if environments:
-            fits = all(hasattr(one, "consts") and "__name__" in one.globals for one in environments)
-        case _:
-            fits = False
-    assert fits, broken(name, "returns another layout", REPLACED[name][1])
+@pytest.mark.parametrize(
+    ("symbol", "purpose"),
+    [("numba_unpickle", "return arrays without importing Numba"), ("numba_gil_ensure", "tell that a helper prints")],
+)
+def test_machine_code_calls_the_functions_that_we_look_for(symbol, purpose, probe):
+    names = {one.name for one in probe[0]["library"]._final_module.functions}
+    assert symbol in names, broken(symbol, "is no longer called", purpose)
 
 
 def test_symbols_have_the_prefixes_that_we_look_for(probe):
@@ -147,7 +146,7 @@ def test_symbols_have_the_prefixes_that_we_look_for(probe):
         "the prefix _ZN", "no longer marks a compiled function", "give each kernel its own copies of its helpers"
     )
     assert any(one.name.startswith("_ZN08NumbaEnv") for one in module.global_variables), broken(
-        "the prefix _ZN08NumbaEnv", "no longer marks an environment", "define the variable for a helper's environment"
+        "the prefix _ZN08NumbaEnv", "no longer marks an environment", "give an environment's variable a place"
     )
 
 
@@ -194,7 +193,7 @@ def private_uses(source):
 def test_no_other_module_uses_numbas_private_members():
     files = set(PACKAGE.rglob("*.py")) - {INTERNALS}
     uses = {file.relative_to(PACKAGE).as_posix(): private_uses(file.read_text("utf-8")) for file in files}
-    assert "jit/lanes.py" in uses
+    assert "jit/lanes/definitions.py" in uses
     assert not {file: found for file, found in uses.items() if found}, "Move these into jit/numba_internals.py."
 
 
@@ -206,7 +205,7 @@ def test_no_other_module_uses_numbas_private_members():
         "import numba.core.codegen",
         "import numba as nb\nclass Own(nb.core.registry.CPUDispatcher): ...",
         "from numba import types\ndef generate(context): context._anything()",
-        "some_kernel._cache.flush()",
+        "some_library._codegen.flush()",
     ],
 )
 def test_the_scan_finds_a_private_use(source):

@@ -17,7 +17,7 @@ def test_a_kernel_that_was_never_called_is_listed(mimc, monkeypatch):
     from mimc_vins.jit import kernel
 
     monkeypatch.setattr(job, "WARM_UPS", ())
-    monkeypatch.setattr(lenses, "unused", kernel(lenses.project_all.py_func), raising=False)
+    monkeypatch.setattr(lenses, "unused", kernel(lenses.project_all.function), raising=False)
     status, output, _ = mimc("compile")
     assert status == 0 and "mimc_vins.geometry.lenses.project_all" in output
 

@@ -169,10 +169,11 @@ def test_errors_reach_the_caller():
 
 
 REHEARSED = """
-import gc, numba, simulated, mimc_vins
+import gc, simulated, mimc_vins
+from mimc_vins.jit.kernels import Kernel
 def loaded():
-    return {(k.py_func.__name__, s) for k in gc.get_objects() if isinstance(k, numba.core.registry.CPUDispatcher)
-            for s in k.signatures if ".simulation." not in k.py_func.__module__}
+    return {(k.function.__name__, s) for k in gc.get_objects() if isinstance(k, Kernel)
+            for s in k.signatures if ".simulation." not in k.function.__module__}
 simulation, measurements = simulated.simulate(imus=2, cameras=2, duration_s=4, images=True, resolution=(320, 240))
 mimc_vins.LiveOdometry(simulation.spoiled_rig).close()
 before = loaded()

@@ -1,4 +1,4 @@
-"""Bit counting for kernels, which Numba does not offer."""
+"""Bit counting for kernels, which Numba does not offer. They import it from `jit.intrinsics`."""
 
 from typing import Any
 

@@ -2,35 +2,41 @@
 
 import functools
 import hashlib
+import os
 import re
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^ *from mimc_vins((?:\.\w+)*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(rb"from mimc_vins((?:\.\w+)*) import (\([^)]*\)|.*)")
+_MODULE_NAME = re.compile(rb'"mimc_vins((?:\.\w+)+)"()')  # as for an `Intrinsic`
 
 
 @functools.cache
 def fingerprint(source: Path, package: Path = _PACKAGE) -> str:
-    """A hash of a source file and of all the package's modules that it imports, however indirectly."""
-    found, waiting = {source}, [source]
+    """A hash of a source file and of all the package's modules that it imports or names, however indirectly."""
+    found, waiting, digests = {str(source)}, [str(source)], []
     while waiting:
-        fresh = _imported_files(waiting.pop(), package) - found
-        found |= fresh
-        waiting.extend(fresh)
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(found))).hexdigest()
+        digest, imported = _read(waiting.pop(), str(package))
+        digests.append(digest)
+        waiting.extend(imported - found)
+        found |= imported
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
 
 
 @functools.cache
-def _imported_files(source: Path, package: Path) -> frozenset[Path]:
-    found, modules = set(), _modules(package)
-    for module, names in _IMPORT.findall(source.read_text(encoding="utf-8")):
-        found |= modules.keys() & {module, *(f"{module}.{name}" for name in re.findall(r"\w+", names))}
-    return frozenset(modules[name] for name in found)
+def _read(source: str, package: str) -> tuple[bytes, frozenset[str]]:
+    """A file's hash, and the files that it imports. Paths are strings, since this is part of every start."""
+    with open(source, "rb") as file:  # noqa: PTH123
+        text = file.read()
+    imported = []
+    for module, names in _IMPORT.findall(text) + _MODULE_NAME.findall(text):
+        path = package + module.decode().replace(".", os.sep)
+        imported.append(own := _file_of(path))
+        if not own or own.endswith("__init__.py"):
+            imported += [_file_of(f"{path}{os.sep}{name}") for name in re.findall(r"\w+", names.decode())]
+    return hashlib.sha256(text).digest(), frozenset(filter(None, imported))
 
 
 @functools.cache
-def _modules(package: Path) -> dict[str, Path]:
-    """Maps each dotted module name, without the name of the package, to its file."""
-    files = [file for depth in range(4) for file in package.glob("[!_]*/" * depth + "*.py")]
-    names = ("." + ".".join(file.parts[len(package.parts) :])[:-3] for file in files)
-    return {name.removesuffix(".__init__"): file for name, file in zip(names, files, strict=True)}
+def _file_of(module_path: str) -> str | None:
+    return next(filter(os.path.isfile, (f"{module_path}.py", f"{module_path}{os.sep}__init__.py")), None)

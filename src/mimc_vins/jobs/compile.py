@@ -5,13 +5,11 @@ import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-from numba.extending import is_jitted
 
 import mimc_vins
 from mimc_vins.errors import OutputError
 from mimc_vins.jit.cache_folders import cache_folders
+from mimc_vins.jit.kernels import Kernel
 from mimc_vins.jobs.mapping import make
 from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.run import RunJob, run
@@ -64,8 +62,9 @@ def cold_kernels() -> list[str]:
     files = (file for file in sorted(PACKAGE.rglob("*.py")) if _KERNEL.search(file.read_text(encoding="utf-8")))
     names = (".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts) for file in files)
     members = (member for name in names for member in vars(importlib.import_module(name)).values())
-    kernels: set[Any] = set(filter(is_jitted, members))
-    loaded = [one.py_func for one in kernels if one.signatures]
+    kernels = {member for member in members if isinstance(member, Kernel)}
+    loaded = [one.function for one in kernels if one.signatures]
     # A kernel that another calls was compiled with its caller, and is not loaded apart from it.
     called = {id(one.__globals__.get(name)) for one in loaded for name in one.__code__.co_names}
-    return sorted(f"{one.__module__}.{one.__name__}" for one in kernels if not (one.signatures or id(one) in called))
+    cold = (one.function for one in kernels if not (one.signatures or id(one) in called))
+    return sorted(f"{function.__module__}.{function.__name__}" for function in cold)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers, dot, vec_at
 from mimc_vins.jit import inlined, long_kernel
-from mimc_vins.jit.bits import popcount
+from mimc_vins.jit.intrinsics import popcount
 from mimc_vins.mapping.places.keypoints import Descriptors
 
 MOST_BITS = 64  # in which two descriptors of one point may differ

@@ -1,9 +1,4 @@
-"""Explicit SIMD vectors for kernels, so that hot loops do not depend on LLVM's automatic vectoriser.
-
-A value of `Lanes` is one LLVM vector, which becomes as many registers as the machine needs for it. The operators
-+ - * / & | << >> work lane by lane, and take a plain number on either side. Integers wrap around. Nothing here checks
-an index, and nothing can be called from Python.
-"""
+"""How each operation on `Lanes` becomes LLVM's instructions. Kernels import them from `jit.lanes`."""
 
 import operator
 from collections.abc import Callable
@@ -14,7 +9,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-Lanes = Any
 _INDEX = ir.IntType(32)
 # The instruction for floats, for signed integers and for unsigned ones.
 _INSTRUCTIONS = {
