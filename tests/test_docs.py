@@ -39,7 +39,7 @@ def test_every_setting_is_listed_with_its_default():
     listed = dict(
         re.findall(r"^\| `([\w.]+)` \| (\S+) \|", (ROOT / "docs/settings.md").read_text("utf-8"), re.MULTILINE)
     )
-    own = {f"imuN.{key}" for key in ImuSettings.model_fields} | {f"camN.{key}" for key in CameraSettings.model_fields}
+    own = {f"imuN.{key}" for key in ImuSettings.names()} | {f"camN.{key}" for key in CameraSettings.names()}
     assert set(listed) == set(Settings().flat()) | own
     assert Settings().changed({key: listed[key] for key in Settings().flat()}) == Settings()
 

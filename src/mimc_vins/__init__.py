@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from mimc_vins.odometry.live.odometry import LiveOdometry
     from mimc_vins.odometry.odometry import Odometry
     from mimc_vins.rig import Camera, Imu, Rig
-    from mimc_vins.settings import Settings
+    from mimc_vins.settings.models import Settings
 
 __all__ = [
     "Camera",
@@ -50,7 +50,7 @@ __all__ = [
     "open_recording",
 ]
 
-# Names are imported on first use, so that `mimc --help` need not load Numba.
+# Names are imported on first use, so that `mimc --help` need not load NumPy.
 _MODULES = {
     "errors": ("InputError", "MimcError", "OutputError"),
     "formats.recordings.opening": ("open_recording",),
@@ -63,7 +63,7 @@ _MODULES = {
     "odometry.live.odometry": ("LiveOdometry",),
     "odometry.odometry": ("Odometry",),
     "rig": ("Camera", "Imu", "Rig"),
-    "settings": ("Settings",),
+    "settings.models": ("Settings",),
 }
 
 

@@ -36,7 +36,7 @@ def widened(settings: Settings, rig: Rig, fits: dict[str, ExtrinsicsFit], lenses
         wide["camera_rotation_sigma"] = 2.0 * min(OBSERVABLE_RAD, max(one.rotation_sigma for one in found))
     if found := [fits[imu.name] for imu in rig.imus if imu.name in fits]:
         wide["imu_position_sigma"] = min(UNKNOWN_POSITION_M, 2.0 * _worst_position_sigma(found))
-    given, usual = settings.calibration.model_dump(), CalibrationSettings().model_dump()
+    given, usual = settings.calibration.by_name(), CalibrationSettings().by_name()
     return settings.changed({"calibration": {key: wide[key] for key in wide if given[key] == usual[key] < wide[key]}})
 
 

@@ -10,9 +10,6 @@ from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any, TextIO, cast
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-
 from mimc_vins.jit import on_first_compile
 from mimc_vins.jit.cache_folders import cache_folders
 from mimc_vins.jobs.monitor import JobMonitor
@@ -33,6 +30,7 @@ HELPER = (
 )
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 HANGUP = getattr(signal, "SIGHUP", None)  # Windows has none.
+_CONTROLS = dict.fromkeys(b"\a\b\v\f\r")  # Rich drops these too.
 
 
 class _Stderr:
@@ -55,21 +53,54 @@ class _Stderr:
 
 
 class ConsoleMonitor(JobMonitor):
-    def __init__(self, progress: Progress, title: str) -> None:
-        self._progress, self._task = progress, progress.add_task(title, total=None)
+    """Writes plain lines, as for a log."""
 
-    def progress(self, done: float, total: float) -> None:
-        self._progress.update(self._task, completed=done, total=total)
-
-    def stage(self, title: str) -> None:
-        if title != self._progress.tasks[0].description:
-            self._progress.reset(self._task, description=title)
+    def __init__(self) -> None:
+        self.stream = cast(TextIO, _Stderr())
 
     def note(self, text: str) -> None:
-        self._progress.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self.stream.write(f"{text.translate(_CONTROLS)}\n")
+        self.stream.flush()
 
     def event(self, event: Event, t_s: float) -> None:
         self.note(f"{t_s:8.2f} s  {event.sensor or 'odometry'}: {event.kind}. {event.detail}".rstrip())
+
+
+class TerminalMonitor(ConsoleMonitor):
+    """Writes them above a progress bar. Only this needs Rich, which takes a tenth of the start-up to import."""
+
+    def __init__(self, title: str) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+        super().__init__()
+        console = Console(file=self.stream)
+        columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+        self._bar = Progress(
+            *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+        )
+        self._task = self._bar.add_task(title, total=None)
+
+    def shown(self) -> contextlib.AbstractContextManager[Any]:
+        return self._bar if self._bar.console.is_terminal else contextlib.nullcontext()  # Rich 13 would print a line.
+
+    def progress(self, done: float, total: float) -> None:
+        self._bar.update(self._task, completed=done, total=total)
+
+    def stage(self, title: str) -> None:
+        if title != self._bar.tasks[0].description:
+            self._bar.reset(self._task, description=title)
+
+    def note(self, text: str) -> None:
+        self._bar.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def _may_be_terminal() -> bool:
+    """Rich has the last word. It also takes these variables as a request for the bar."""
+    with contextlib.suppress(AttributeError, ValueError):  # There is no standard error, or it is closed.
+        if sys.stderr.isatty():
+            return True
+    return "FORCE_COLOR" in os.environ or "TTY_COMPATIBLE" in os.environ
 
 
 @contextlib.contextmanager
@@ -78,12 +109,7 @@ def console_monitor(title: str, runs_filter: bool = False) -> Iterator[JobMonito
 
     A hangup only ever asks, because a terminal that closes sends several.
     """
-    console = Console(file=cast(TextIO, _Stderr()))
-    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
-    progress = Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
-    )
-    monitor = ConsoleMonitor(progress, title)
+    monitor = TerminalMonitor(title) if _may_be_terminal() else ConsoleMonitor()
 
     def stop(number: int, _: object) -> None:
         if monitor.stop_asked and number != HANGUP:
@@ -96,7 +122,7 @@ def console_monitor(title: str, runs_filter: bool = False) -> Iterator[JobMonito
         if runs_filter and is_kept and (os.cpu_count() or 1) > 1:
             helpers.callback(_stop_helper, subprocess.Popen(HELPER, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL))
 
-    shown = progress if console.is_terminal else contextlib.nullcontext()  # Rich 13 would print an empty line.
+    shown = monitor.shown() if isinstance(monitor, TerminalMonitor) else contextlib.nullcontext()
     hangups = [HANGUP] if HANGUP and signal.getsignal(HANGUP) != signal.SIG_IGN else []  # nohup has it ignored.
     handlers = {number: signal.signal(number, stop) for number in (*STOP_SIGNALS, *hangups)}
     try:

@@ -48,7 +48,7 @@ def _leaves(section: Section) -> Iterator[tuple[Section, str]]:
     for key, value in section.items():
         if isinstance(value, Section):
             yield from _leaves(value)
-        elif value is not None or section.dotted(key) not in Settings.model_fields:  # A group may be left empty.
+        elif value is not None or section.dotted(key) not in Settings.names():  # A group may be left empty.
             yield section, key
 
 

@@ -12,7 +12,8 @@ from typing_extensions import Self
 
 from mimc_vins.errors import InputError, suggest
 from mimc_vins.rig import MOST_SENSORS
-from mimc_vins.settings import Group, Positive
+from mimc_vins.settings import Positive
+from mimc_vins.settings.models import Model
 from mimc_vins.simulation.built_in_paths import PATHS
 from mimc_vins.simulation.faults import Fault
 from mimc_vins.simulation.silence import Silence
@@ -53,7 +54,7 @@ PRESETS: dict[str, dict[str, float]] = {
 }
 
 
-class Scenario(Group):
+class Scenario(Model):
     """One simulation. Build it from a user's text with `Scenario().changed({"cameras": "3", "path": "drone"})`."""
 
     path: str = "walk"

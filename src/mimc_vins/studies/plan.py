@@ -11,14 +11,15 @@ from mimc_vins.errors import InputError, suggest
 from mimc_vins.evaluation.alignment import Method
 from mimc_vins.formats.text.yaml_file import load_yaml
 from mimc_vins.odometry.verdict.limits import LIMITS
-from mimc_vins.settings import Group, Positive, Settings
+from mimc_vins.settings import Positive
+from mimc_vins.settings.models import Model, Settings
 from mimc_vins.simulation.scenario import PRESETS, Scenario
 from mimc_vins.studies.trial import Trial
 
 MOST_TRIALS = 1_000_000
 
 
-class StudyFile(Group):
+class StudyFile(Model):
     title: str = ""
     runs: int = Field(default=30, ge=1)
     start: Literal["auto", "truth"] = "truth"

@@ -13,7 +13,7 @@ from mimc_vins.jit import fingerprint
 from mimc_vins.measurements import Estimate, Event, Trajectory
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.rig import Rig
-from mimc_vins.settings import Group, Settings
+from mimc_vins.settings.models import Model, Settings
 from mimc_vins.simulation.scenario import Scenario
 from mimc_vins.simulation.schedule import leaves_sound_pair
 from mimc_vins.simulation.simulator import Simulation
@@ -26,7 +26,7 @@ AROUND_EVENT_NS = 500_000_000
 TRUE_START_NS = 50_000_000  # into the recording, when every IMU is running
 
 
-class Trial(Group):
+class Trial(Model):
     """All that decides one run's result."""
 
     scenario: Scenario

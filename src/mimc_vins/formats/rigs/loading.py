@@ -23,7 +23,7 @@ _FORMATS = (basalt, mins, kalibr)
 _CONFIGURATIONS = (vins_fusion, orb_slam3)
 # OpenVINS's and MINS's main files name the ones that hold the rig.
 _POINTERS = ("relative_config_imu", "relative_config_imucam", "config_imu", "config_camera")
-_SENSOR_SETTINGS = {*ImuSettings.model_fields, *CameraSettings.model_fields} - {"topic"}
+_SENSOR_SETTINGS = {*ImuSettings.names(), *CameraSettings.names()} - {"topic"}
 _CALIBRATION_NAME = re.compile(r"cam|imu|calib", re.IGNORECASE)
 
 
@@ -214,4 +214,4 @@ def _holds_settings(file: Section) -> bool:
     groups = {key.partition(".")[0] for key in file}
     keys = {key for block in file.values() if isinstance(block, Section) for key in block}
     keys |= {key.partition(".")[2] for key in file}
-    return bool(groups & {*Settings.model_fields} - {"imus", "cameras"} or keys & _SENSOR_SETTINGS)
+    return bool(groups & {*Settings.names()} - {"imus", "cameras"} or keys & _SENSOR_SETTINGS)

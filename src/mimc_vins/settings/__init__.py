@@ -1,35 +1,81 @@
-"""Every setting, in small typed groups. The defaults are meant to serve every recording."""
+"""Every setting, in small typed groups. The defaults are meant to serve every recording.
 
-import re
+A group with its defaults is a plain object. One that is given values is an instance of its subclass in `models`, which
+pydantic checks. So a run that changes nothing does not import pydantic, which would be a fifth of its start-up.
+"""
+
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
-from typing_extensions import Self
-
-from mimc_vins.errors import InputError, suggest
-
-Positive = Annotated[float, Field(gt=0, lt=1e6, allow_inf_nan=False)]
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 # Load shedding in a live run never leaves a camera fewer features than this.
 FEWEST_SHED_TO = 20
 
 
-class Group(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+class Limits:
+    """The range of a number, in the keywords of pydantic's `Field`."""
+
+    def __init__(self, **limits: float) -> None:
+        self._limits = limits
+
+    def __get_pydantic_core_schema__(self, number: type, schema_of: Any) -> Any:
+        return schema_of(number) | self._limits
+
+
+Positive = Annotated[float, Limits(gt=0, lt=1e6, allow_inf_nan=False)]
+
+
+class Group:
+    def __new__(cls, **values: Any) -> Any:
+        return super().__new__(cls._model() if values and cls.__module__ == __name__ else cls)
+
+    def __init__(self, **values: Any) -> None:
+        """Only the model's own takes values."""
+
+    @classmethod
+    def names(cls) -> list[str]:
+        groups = (base for base in reversed(cls.__mro__) if base.__module__ == __name__)
+        return [name for group in groups for name in group.__annotations__]
+
+    def by_name(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.names()}
+
+    @classmethod
+    def _model(cls) -> Any:
+        from mimc_vins.settings import models
+
+        return getattr(models, cls.__name__)
+
+    if not TYPE_CHECKING:  # These are for the defaults alone. A model has pydantic's, which come first.
+
+        def __getattr__(self, name):
+            if not name.startswith("model_"):
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return getattr(self._model()(), name)
+
+        def __setattr__(self, name, value):
+            setattr(self._model()(), name, value)  # which refuses it
+
+        def __eq__(self, other):
+            return type(other) is type(self) or self._model()() == other
+
+        def __hash__(self):
+            return hash(self._model()())
+
+        def __repr__(self):
+            return repr(self._model()())
 
 
 class FilterSettings(Group):
-    clones: int = Field(default=11, ge=4, le=100)
+    clones: Annotated[int, Limits(ge=4, le=100)] = 11
     """Past poses kept in the window."""
-    clone_rate_hz: float = Field(default=12.0, ge=1, le=1000)
+    clone_rate_hz: Annotated[float, Limits(ge=1, le=1000)] = 12.0
     """The most clones a second. Images between clones are still used, through interpolation."""
-    interpolation_order: int = Field(default=3, ge=1, le=11)
+    interpolation_order: Annotated[int, Limits(ge=1, le=11)] = 3
     """Degree of the polynomial between clones."""
-    landmarks: int = Field(default=50, ge=0, le=500)
+    landmarks: Annotated[int, Limits(ge=0, le=500)] = 50
     """The most SLAM landmarks, which are long-lived features kept in the state."""
-    window_features: int = Field(default=200, ge=1, le=10_000)
+    window_features: Annotated[int, Limits(ge=1, le=10_000)] = 200
     """The most MSCKF features in one update, over all cameras. The longest tracks are chosen."""
     pixel_noise: Positive = 1.0
     """The least standard deviation of a feature's position, in pixels. More is learnt from the data."""
@@ -39,18 +85,12 @@ class FilterSettings(Group):
     """Use first-estimate Jacobians. Switch off only for experiments."""
     standstill: bool = True
     """Apply zero-velocity updates (ZUPT), which hold the pose while the images show rest."""
-    gravity: float = Field(default=9.81, gt=1, lt=30)
+    gravity: Annotated[float, Limits(gt=1, lt=30)] = 9.81
     """Local gravity, in m/s^2."""
     gyro_bias_sigma: Positive = 0.05
     """Prior on each gyro's bias at switch-on, in rad/s."""
     accel_bias_sigma: Positive = 0.1
     """Prior on each accelerometer's bias at switch-on, in m/s^2."""
-
-    @model_validator(mode="after")
-    def _window_holds_polynomial(self) -> Self:
-        if self.interpolation_order >= self.clones:
-            raise ValueError(f"interpolation_order ({self.interpolation_order}) must be under clones ({self.clones})")
-        return self
 
 
 class CalibrationSettings(Group):
@@ -93,14 +133,14 @@ class CalibrationSettings(Group):
 
 
 class TrackerSettings(Group):
-    features: int = Field(default=200, ge=8, le=5000)
+    features: Annotated[int, Limits(ge=8, le=5000)] = 200
     """The most features followed in each camera."""
-    seed: int = Field(default=0, ge=0, lt=2**32)
+    seed: Annotated[int, Limits(ge=0, lt=2**32)] = 0
     """Seed of the outlier search."""
 
 
 class TimingSettings(Group):
-    max_delay_s: float = Field(default=0.5, gt=0, le=1e9)
+    max_delay_s: Annotated[float, Limits(gt=0, le=1e9)] = 0.5
     """How far, in the data's own time, a measurement may arrive behind the newest one and still be used."""
 
 
@@ -128,47 +168,32 @@ class CameraSettings(SensorSettings):
 class Settings(Group):
     """All settings. Build changed ones with `Settings().changed({"filter.landmarks": 25, "cam0.mask": "m.png"})`."""
 
-    filter: FilterSettings = FilterSettings()
-    calibration: CalibrationSettings = CalibrationSettings()
-    tracker: TrackerSettings = TrackerSettings()
-    timing: TimingSettings = TimingSettings()
-    imus: dict[str, ImuSettings] = {}
-    cameras: dict[str, CameraSettings] = {}
+    filter: FilterSettings
+    calibration: CalibrationSettings
+    tracker: TrackerSettings
+    timing: TimingSettings
+    imus: Mapping[str, ImuSettings]
+    cameras: Mapping[str, CameraSettings]
+
+    def __init__(self, **values: Any) -> None:
+        vars(self).update(filter=FilterSettings(), calibration=CalibrationSettings(), tracker=TrackerSettings())
+        vars(self).update(timing=TimingSettings(), imus={}, cameras={})
 
     def changed(self, changes: Mapping[str, Any]) -> "Settings":
         """A copy with some values replaced. Keys are dotted or nested, and values may be text."""
-        values = self.model_dump()
-        known = self.flat()
-        for key, value in _flatten(changes):
-            group, _, name = key.partition(".")
-            target, valid = values.get(group), list(known)
-            if re.fullmatch(r"(imu|cam)\d+", group):
-                kind, model = ("imus", ImuSettings) if group.startswith("imu") else ("cameras", CameraSettings)
-                target, valid = values[kind].setdefault(group, {}), [f"{group}.{field}" for field in model.model_fields]
-            if key not in valid or target is None:
-                same_name = [candidate for candidate in valid if candidate.endswith(f".{name or group}")]
-                advice = f"Did you mean {same_name[0]}?" if same_name else suggest(key, valid)
-                raise InputError(f"There is no setting {key!r}. {advice}")
-            target[name] = value
-        try:
-            return Settings.model_validate(values)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            place = ".".join(str(part) for part in problem["loc"] if part not in ("imus", "cameras"))
-            if problem["type"] == "value_error":
-                raise InputError(f"In the {place} settings, {problem['ctx']['error']}.") from error
-            raise InputError(f"The setting {place} cannot be {problem['input']!r}. {problem['msg']}.") from error
+        return self._model()().changed(changes) if changes else self
 
     def flat(self) -> dict[str, Any]:
         """Every value under its dotted key, as `changed` takes them."""
-        values = self.model_dump(mode="json")
-        sensors = values.pop("imus") | values.pop("cameras")
-        return dict(_flatten(values | sensors))
+        groups = self.by_name()
+        sensors = groups.pop("imus") | groups.pop("cameras")
+        values = flattened({name: group.by_name() for name, group in (groups | sensors).items()})
+        return {key: str(value) if isinstance(value, Path) else value for key, value in values}
 
 
-def _flatten(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in nested.items():
         if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
