@@ -9,6 +9,7 @@ from mimc_vins.evaluation.alignment import Alignment, Method, align
 from mimc_vins.geometry import quaternions
 from mimc_vins.geometry.se3 import nearest_yaw
 from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.geometry.statistics import median
 from mimc_vins.measurements import Trajectory
 
 SEGMENTS_M = (8, 16, 24, 32, 40, 48)
@@ -46,7 +47,7 @@ def pair(estimate: Trajectory, truth: Trajectory) -> Pairs:
     before, after = t_true.searchsorted(t, "right") - 1, t_true.searchsorted(t)
     indices = np.flatnonzero((before >= 0) & (after < len(t_true)))
     if len(t_true) > 1:
-        longest = max(LONGEST_GAP_S, 3.0 * float(np.median(np.diff(t_true))))
+        longest = max(LONGEST_GAP_S, 3.0 * median(np.diff(t_true)))
         indices = indices[t_true[after[indices]] - t_true[before[indices]] <= longest]
     if len(indices) < 2:
         raise InputError(

@@ -96,6 +96,11 @@ def replace_text(path: Path, text: str) -> None:
         file.write(text)
 
 
+def replace_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as file:
+        file.buffer.write(content)
+
+
 def prepare_folder(out: Path, files: Sequence[str], force: bool) -> None:
     """Make a folder for results, and refuse to overwrite any unless forced: before the work, not after it."""
     with writing(out):

@@ -67,15 +67,21 @@ class OutputFolder:
 
 def is_same(one: Path, other: Path) -> bool:
     """Whether both exist and are one file or folder, however each is spelt or linked."""
+    return (identity := _identity(one)) is not None and identity == _identity(other)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
     try:
-        return one.samefile(other)
+        status = path.stat()
     except OSError:
-        return False
+        return None
+    return status.st_dev, status.st_ino
 
 
 def _require_no_input(out: Path, names: Sequence[str], inputs: Iterable[Path]) -> None:
-    for source, name in itertools.product(inputs, names):
-        if any(is_same(out / name, place) for place in (source, *Path(os.path.realpath(source)).parents)):
+    earlier = {_identity(out / name) for name in names} - {None}
+    for source in inputs if earlier else ():
+        if any(_identity(place) in earlier for place in (source, *Path(os.path.realpath(source)).parents)):
             raise OutputError(
                 f"{source}: this is an input, and the results in {out} would replace it. Choose another --out."
             )

@@ -13,7 +13,7 @@ import numpy as np
 from typing_extensions import Self
 
 from mimc_vins.errors import OutputError
-from mimc_vins.formats.files import replace_text, writing
+from mimc_vins.formats.files import replace_bytes, replace_text, writing
 from mimc_vins.formats.output_folder import OutputFolder, is_same
 from mimc_vins.formats.rigs import kalibr
 from mimc_vins.formats.rigs.exports import EXPORT_FOLDER
@@ -34,7 +34,7 @@ _TABLES = (TRAJECTORY_FILE, COVARIANCE_FILE, STATES_FILE)
 RESULT_FILES = (*_TABLES, *kalibr.RIG_FILES, EXPORT_FOLDER, *_EXTRAS, SUMMARY_FILE)
 CALIBRATION_FILES = (*kalibr.RIG_FILES, EXPORT_FOLDER, SIGMA_FILE)
 
-_UPPER = np.triu_indices(6)
+_UPPER, _NO_BIAS = np.triu_indices(6), np.zeros(3)
 _POSE = "%s" + " %.9f" * 7 + "\n"
 _COVARIANCE = "%s" + ",%.12e" * 21 + "\n"
 _STATE = "%d" + ",%.9f" * 16 + "\n"
@@ -112,8 +112,8 @@ class ResultWriter:
         """NumPy values and paths are converted, and a number that is not finite becomes null."""
         replace_text(self.folder / SUMMARY_FILE, json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
 
-    def write_report(self, page: str) -> None:
-        replace_text(self.folder / REPORT_FILE, page)
+    def write_report(self, page: bytes) -> None:
+        replace_bytes(self.folder / REPORT_FILE, page)
 
     def publish(self) -> None:
         """Replace the earlier results with this run's. After that, `folder` is `out`."""
@@ -174,15 +174,14 @@ class ResultWriter:
 
 def _pose_and_state(estimate: Estimate) -> tuple[tuple[float, ...], str]:
     """The position and quaternion of a TUM file, and the line of states.csv. A bias that is not known is zero."""
-    biases = (np.zeros(3) if bias is None else bias for bias in (estimate.gyro_bias, estimate.accel_bias))
-    rest = np.concatenate([estimate.v_world_imu, *biases])
-    if not all(
-        np.isfinite(one).all() for one in (estimate.R_world_imu, estimate.p_world_imu, estimate.covariance, rest)
-    ):
+    biases = (_NO_BIAS if bias is None else bias for bias in (estimate.gyro_bias, estimate.accel_bias))
+    parts = (estimate.p_world_imu, estimate.v_world_imu, *biases, estimate.R_world_imu, estimate.covariance)
+    values = np.concatenate(parts, axis=None)
+    if not np.isfinite(values).all():
         time = seconds_text(int(estimate.t_ns))
         raise OutputError(f"The estimate at {time} s is not finite, so the results end before it.")
-    p, q = estimate.p_world_imu.tolist(), q_xyzw(estimate.R_world_imu)
-    return (*p, *q), _STATE % (estimate.t_ns, *p, q[3], *q[:3], *rest.tolist())
+    (x, y, z, *rest), q = values[:12].tolist(), q_xyzw(estimate.R_world_imu)
+    return (x, y, z, *q), _STATE % (estimate.t_ns, x, y, z, q[3], *q[:3], *rest)
 
 
 def _plain(value: Any) -> Any:

@@ -20,8 +20,13 @@ def colour(index: int) -> str:
 
 
 def numbers(values: ArrayLike, digits: int = 4) -> list[float | None]:
-    """Rounded, to keep the page small. What is not finite leaves a gap."""
-    return [float(f"{x:.{digits}g}") if x - x == 0 else None for x in np.asarray(values, np.float64).tolist()]
+    """Rounded to these digits and at most 22 decimals, to keep the page small. What is not finite leaves a gap."""
+    exact = np.asarray(values, np.float64)
+    with np.errstate(all="ignore"):
+        places = np.clip(digits - 1 - np.floor(np.log10(np.abs(exact))), -22, 22)  # These powers of ten are exact.
+        up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
+        rounded = np.rint(exact * up / down) * down / up
+    return np.where(np.isfinite(rounded), rounded, np.array(None)).tolist()
 
 
 def line(x: ArrayLike, y: ArrayLike, name: str, shade: str, digits: int = 4, **style: Any) -> Trace:

@@ -3,8 +3,8 @@
 import html
 import json
 from collections.abc import Iterable, Sequence
-from importlib import resources
 
+from mimc_vins.jit.extensions import package_folder
 from mimc_vins.report.figures import Figure
 
 STYLE = """
@@ -72,11 +72,14 @@ def plot(figure: Figure) -> str:
     return '<div class="plot"><script type="application/json">' + text.replace("<", "\\u003c") + "</script></div>"
 
 
-def page(title: str, parts: Iterable[str]) -> str:
-    library = (resources.files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
-    body = "\n".join([heading(title, 1), *parts]).encode(errors="replace").decode()  # A path need not be Unicode.
-    return (
+def page(title: str, parts: Iterable[str]) -> bytes:
+    """In UTF-8. As text, the library's megabytes would be decoded, widened and encoded again."""
+    library = (package_folder("plotly") / "package_data" / "plotly.min.js").read_bytes()
+    body = "\n".join([heading(title, 1), *parts])
+    before = (
         f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}"><title>mimc-vins</title><style>{STYLE}</style>'
-        f"</head>\n<body>{body}\n<script>{library}</script><script>{DRAW}</script></body></html>\n"
+        f"</head>\n<body>{body}\n<script>"
     )
+    after = f"</script><script>{DRAW}</script></body></html>\n"
+    return b"".join([before.encode(errors="replace"), library, after.encode()])  # A path need not be Unicode.

@@ -1,10 +1,8 @@
 """The content of summary.json."""
 
-import platform
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from mimc_vins.measurements import Estimate, Event, Trajectory, Verdict
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.odometry.verdict.remarks import against_given_rig
 from mimc_vins.report.verdict import verdict_keys
+from mimc_vins.report.versions import versions
 from mimc_vins.rig import Rig
 
 FORMAT = 1
@@ -66,11 +65,10 @@ def summarise(
     record: Record, odometry: Odometry, truth: Trajectory | None, out: Path, frame: OutputFrame
 ) -> dict[str, Any]:
     """The summary of a run whose trajectory has been written to `out`, as poses of `frame`. The truth is the body's."""
-    packages = ("mimc-vins", "numpy", "scipy", "numba")
     verdict = record.judged(against_given_rig(odometry.verdict, record.given_rig, odometry.rig))
     summary = {
         "format": FORMAT,
-        "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in packages},
+        "versions": versions(),
         "recording": str(record.recording),
         "rig_files": [str(file) for file in record.rig_files],
         "sensors": odometry.rig.names,

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from typing_extensions import Self
 
-from mimc_vins import settings
+import mimc_vins.settings as plain
 from mimc_vins.errors import InputError, suggest
 
 
@@ -18,10 +18,10 @@ class Model(BaseModel):
     @classmethod
     def _from_defaults(cls, given: Any) -> Any:
         """A plain group stands for its model's defaults."""
-        return {} if isinstance(given, settings.Group) and type(given) in cls.__bases__ else given
+        return {} if isinstance(given, plain.Group) and type(given) in cls.__bases__ else given
 
 
-class FilterSettings(Model, settings.FilterSettings):
+class FilterSettings(Model, plain.FilterSettings):
     @model_validator(mode="after")
     def _window_holds_polynomial(self) -> Self:
         if self.interpolation_order >= self.clones:
@@ -29,27 +29,27 @@ class FilterSettings(Model, settings.FilterSettings):
         return self
 
 
-class CalibrationSettings(Model, settings.CalibrationSettings):
+class CalibrationSettings(Model, plain.CalibrationSettings):
     pass
 
 
-class TrackerSettings(Model, settings.TrackerSettings):
+class TrackerSettings(Model, plain.TrackerSettings):
     pass
 
 
-class TimingSettings(Model, settings.TimingSettings):
+class TimingSettings(Model, plain.TimingSettings):
     pass
 
 
-class ImuSettings(Model, settings.ImuSettings):
+class ImuSettings(Model, plain.ImuSettings):
     pass
 
 
-class CameraSettings(Model, settings.CameraSettings):
+class CameraSettings(Model, plain.CameraSettings):
     pass
 
 
-class Settings(Model, settings.Settings):
+class Settings(Model, plain.Settings):
     """All settings. Build changed ones with `Settings().changed({"filter.landmarks": 25, "cam0.mask": "m.png"})`."""
 
     filter: FilterSettings = FilterSettings()
@@ -63,7 +63,7 @@ class Settings(Model, settings.Settings):
         """A copy with some values replaced. Keys are dotted or nested, and values may be text."""
         values = self.model_dump()
         known = self.flat()
-        for key, value in settings.flattened(changes):
+        for key, value in plain.flattened(changes):
             group, _, name = key.partition(".")
             target, valid = values.get(group), list(known)
             if re.fullmatch(r"(imu|cam)\d+", group):

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +10,6 @@ from mimc_vins.geometry.small import Pixels
 from mimc_vins.rig import Camera
 from mimc_vins.tracking.patches import MARGIN, Bytes
 
-_COLOURS = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}
 _LENS_STEP_PX = 4
 _MOST_PIXELS = 1_500_000  # In a larger image, a patch sees too little of the scene to be recognised.
 
@@ -39,9 +37,12 @@ def to_grey(pixels: Pixels, camera: Camera, halvings: int) -> Bytes:
     _check(image, camera)
     if image.shape[2:] == () and image.itemsize == 1 and not halvings:
         return image if image.flags.carray else np.array(image, order="C")
+    import cv2  # It is slow to import, and plain grey images do without it.
+
+    colours = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}
     image = image.astype(image.dtype.newbyteorder("="), copy=False)
     if image.ndim == 3:
-        image = image[..., 0] if image.shape[2] == 1 else cv2.cvtColor(image, _COLOURS[image.shape[2]])
+        image = image[..., 0] if image.shape[2] == 1 else cv2.cvtColor(image, colours[image.shape[2]])
     for _ in range(halvings):
         # Plain binning leaves the noise white, so that it can still be told from texture.
         height, width = image.shape[0] // 2, image.shape[1] // 2
@@ -56,8 +57,11 @@ def usable_pixels(camera: Camera) -> NDArray[np.bool_]:
     clear = reached.repeat(_LENS_STEP_PX, 0).repeat(_LENS_STEP_PX, 1)[: camera.height, : camera.width]
     if camera.mask is not None:
         clear = clear & (camera.mask != 0)
-    patch = np.ones((2 * MARGIN + 1, 2 * MARGIN + 1), np.uint8)
-    return cv2.erode(clear.astype(np.uint8), patch, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)) != 0
+    clear = np.pad(clear, MARGIN)
+    for _ in range(2 * MARGIN):  # Erode by a patch's square.
+        clear = clear[1:] & clear[:-1]
+        clear = clear[:, 1:] & clear[:, :-1]
+    return clear
 
 
 def _check(image: Pixels, camera: Camera) -> None:
@@ -81,4 +85,6 @@ def _stretch(image: Pixels) -> Bytes:
     spare = len(sample) // 1000
     low, high = float(sample[spare]), float(sample[-1 - spare])
     gain = 255.0 / max(high - low, 255.0)
+    import cv2
+
     return np.asarray(cv2.addWeighted(image, gain, image, 0.0, -gain * low, dtype=cv2.CV_8U), np.uint8)

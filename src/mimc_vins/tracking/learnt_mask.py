@@ -4,7 +4,6 @@ The evidence is a patch that stays put in the image through two turns of the cam
 tracks, since the epipolar test ends such tracks early, and the detector then finds the same corners again.
 """
 
-import cv2
 import numpy as np
 
 from mimc_vins.geometry.lenses import Lens
@@ -66,6 +65,8 @@ class LearntMask:
             self._hide(self.spots[kept], self._credits[kept])
 
     def _hide(self, spots: Array, credits: Integers) -> None:
+        import cv2  # Few runs need OpenCV, and it is slow to import.
+
         self.spots, self._credits = spots, credits
         hidden = np.zeros(self._usable.shape, np.uint8)
         dots = np.rint(spots).astype(np.int32)[:, None].repeat(2, axis=1)  # A thick line of no length is a disc.

@@ -4,7 +4,6 @@ No mask helps against them, since they spoil every patch. Nor can a learnt patte
 with the depth of the surface that it falls on. A grey-scale opening erases them wherever they are.
 """
 
-import cv2
 import numpy as np
 
 from mimc_vins.geometry.small import Array
@@ -48,6 +47,8 @@ class DotDetector:
 
 def without_dots(grey: Bytes) -> Bytes:
     """The image without any bright detail narrower than about a hundredth of its width."""
+    import cv2  # Few runs need OpenCV, and it is slow to import.
+
     side = 2 * max(round(grey.shape[1] / _WIDTH_PER_RADIUS), _LEAST_RADIUS) + 1
     return np.asarray(cv2.morphologyEx(grey, cv2.MORPH_OPEN, np.ones((side, side), np.uint8)), np.uint8)
 

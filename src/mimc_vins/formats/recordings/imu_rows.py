@@ -10,6 +10,7 @@ from mimc_vins.formats.text import columns
 from mimc_vins.formats.text.tables import stacked
 from mimc_vins.formats.text.time_order import Rows
 from mimc_vins.geometry.small import Array
+from mimc_vins.geometry.statistics import median
 from mimc_vins.measurements import ImuSamples
 from mimc_vins.settings import ImuSettings
 
@@ -72,4 +73,4 @@ def _accel_complaint(sensor: str, gyro: float, accel: float) -> str | None:
 
 def _usual_length(vectors: Array) -> float:
     usable = vectors[(np.abs(vectors) < 1e9).all(axis=1)]
-    return float(np.median(np.linalg.norm(usable, axis=1))) if len(usable) else np.nan
+    return median(np.linalg.norm(usable, axis=1)) if len(usable) else np.nan

@@ -13,7 +13,7 @@ from mimc_vins.formats.rigs import openvins
 from mimc_vins.formats.rigs.lens_fits import with_four_coefficients
 from mimc_vins.formats.rigs.lens_keys import lens_keys
 from mimc_vins.formats.rigs.sensors import NOISE_KEYS
-from mimc_vins.formats.text.yaml_file import dump_yaml
+from mimc_vins.formats.text.yaml_writing import dump_yaml
 from mimc_vins.geometry.se3 import invert, transform
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, Rig

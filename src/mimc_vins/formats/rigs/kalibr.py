@@ -15,7 +15,8 @@ from mimc_vins.formats.rigs.exports import write_exports
 from mimc_vins.formats.rigs.lens_keys import lens_keys, read_lens
 from mimc_vins.formats.rigs.other_lenses import refuse_other_lens
 from mimc_vins.formats.rigs.sensors import NAME, NOISE_KEYS, Sensor
-from mimc_vins.formats.text.yaml_file import Section, dump_yaml
+from mimc_vins.formats.text.yaml_file import Section
+from mimc_vins.formats.text.yaml_writing import dump_yaml
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array
 from mimc_vins.rig import Camera, Imu, ImuIntrinsics, Rig

@@ -1,5 +1,6 @@
 """The columns of each kind of table, the names that they go by in headers, and their units."""
 
+import functools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -44,8 +45,7 @@ class Column:
 
     def unit_in(self, label: str) -> str | None:
         """The unit in a label such as `w_x [rad s^-1]` or `time_us`. Empty if it has none, None for another column."""
-        name, *bracketed = re.split(r"[\[(]", label.lower(), maxsplit=1)
-        name = _letters(name)
+        name, bracketed = _parts(label)
         if re.fullmatch(self.pattern, name):
             return _plain_unit(bracketed[0]) if bracketed and self.units else ""
         for unit in self.units:
@@ -97,6 +97,14 @@ class Layout:
         return {name: found for name, found in places.items() if found}
 
 
+@functools.lru_cache(maxsize=256)
+def _parts(label: str) -> tuple[str, list[str]]:
+    """A label's letters before any bracket, and the text after that bracket, if there is one."""
+    name, *bracketed = re.split(r"[\[(]", label.lower(), maxsplit=1)
+    return _letters(name), bracketed
+
+
+@functools.lru_cache(maxsize=256)
 def _letters(text: str) -> str:
     return re.sub(r"[^a-z0-9]", "", text)
 

@@ -28,7 +28,7 @@ class Dialect:
         """A line's values, without the empty ones at its end. A comment has none."""
         if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line):
             return []
-        values = [value.strip() for value in self.fields(line.partition(" #")[0])]
+        values = list(map(str.strip, self.fields(line.partition(" #")[0])))
         while values and not values[-1]:
             values.pop()
         return values

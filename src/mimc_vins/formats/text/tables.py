@@ -64,8 +64,8 @@ class Table:
         self._check_above(lines[: self._start])
         self._placed = place_columns(path, layout, self._above if sample else [], self._width, units or {})
         self._dtype = np.dtype([("line", np.int64), *((p.column.name, _TYPES[p.column.kind]) for p in self._placed)])
-        sample = list(islice(self._whole_rows(), _SAMPLE_ROWS))
-        numbers = "".join(values[p.index] for values in sample for p in self._placed if p.column.kind != "text")
+        places = [placed.index for placed in self._placed if placed.column.kind != "text"]
+        numbers = "".join([values[k] for values in islice(self._whole_rows(), _SAMPLE_ROWS) for k in places])
         self._decimal_comma = "," in numbers and "." not in numbers
         self._settle_time_unit()
 
@@ -138,11 +138,15 @@ class Table:
 
     def _settle_time_unit(self) -> None:
         stamp, times = self._placed[0], set()
-        texts = []
+        texts: list[str] = []
+        distinct: set[str] = set()
         for values in self._whole_rows():
             with contextlib.suppress(ValueError):  # A full pass reports it, with its line.
                 texts.append(self._plain(self._text(stamp, values)))
-        for text in islice(dict.fromkeys(texts), _SAMPLE_ROWS):
+                distinct.add(texts[-1])
+            if len(distinct) == _SAMPLE_ROWS:
+                break
+        for text in distinct:
             with contextlib.suppress(ValueError):
                 times.add(scaled(text, 1))
         if len(times) == 1 and len(texts) > 2 and (self.layout.key is None or "e" in texts[0].lower()):

@@ -2,7 +2,7 @@
 
 import contextlib
 import difflib
-import io
+import functools
 import math
 import re
 import warnings
@@ -14,7 +14,6 @@ import numpy as np
 from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError, YAMLWarning
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
-from ruamel.yaml.representer import SafeRepresenter
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.files import open_text, require_file
@@ -151,32 +150,6 @@ def load_yaml(path: Path) -> Section:
     return top
 
 
-def dump_yaml(values: Mapping[str, Any], indent_lists: bool = False) -> str:
-    """Block style, with each innermost list on one line. OpenCV reads a list only if it is indented below its key."""
-    yaml = YAML(typ="safe", pure=True)
-    yaml.Representer, yaml.default_flow_style, yaml.width = _Representer, False, 200
-    yaml.representer.sort_base_mapping_type_on_output = False
-    if indent_lists:
-        yaml.indent(mapping=2, sequence=4, offset=2)
-    text = io.StringIO()
-    yaml.dump(dict(values), text)
-    return text.getvalue()
-
-
-class _Representer(SafeRepresenter):
-    def number(self, value: float) -> ScalarNode:
-        # Kalibr reads with PyYAML, to which 1e-05 is text and only 1.0e-05 a number.
-        return self.represent_scalar("tag:yaml.org,2002:float", re.sub(r"^(-?\d+)e", r"\1.0e", repr(value)))
-
-    def row(self, values: list[Any]) -> Node:
-        innermost = not any(isinstance(value, list) for value in values)
-        return self.represent_sequence("tag:yaml.org,2002:seq", values, flow_style=innermost)
-
-
-_Representer.add_representer(float, _Representer.number)
-_Representer.add_representer(list, _Representer.row)
-
-
 def _standard(text: str) -> str:
     """The text as the parser takes it, with every line in its place."""
     # Text copied from a web page has no-break spaces, which look like indentation but are not.
@@ -196,6 +169,7 @@ def _without_loose_tabs(line: str) -> str:
     return indent + content.replace("\t", " ")
 
 
+@functools.lru_cache(maxsize=16)  # Opening a recording reads its small files several times.
 def _compose(path: Path, text: str) -> Node | None:
     try:
         with warnings.catch_warnings():

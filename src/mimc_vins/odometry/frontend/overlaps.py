@@ -7,6 +7,7 @@ import numpy as np
 from mimc_vins.filter.inputs import Frame, Inputs
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array
+from mimc_vins.geometry.statistics import median
 from mimc_vins.rig import Camera, Rig
 
 LEAST_SHARE, DISTANCE = 0.15, 4.0  # of a camera's view, at this many metres
@@ -29,7 +30,7 @@ def _miss(camera: Camera, other: Camera, uv: Array, other_uv: Array) -> float:
     rays, seen = camera.lens.unproject(uv) @ T[:3, :3].T, other.lens.unproject(other_uv)
     arc = rays[:, None] + np.r_[0.0, np.geomspace(0.05, 5.0, 40)][:, None] * T[:3, 3]
     cosines = (np.einsum("nki,ni->nk", arc, seen) / np.linalg.norm(arc, axis=2)).max(axis=1)
-    return float(np.median(np.arccos(np.clip(np.nan_to_num(cosines), -1.0, 1.0))))
+    return median(np.arccos(np.clip(np.nan_to_num(cosines), -1.0, 1.0)))
 
 
 class Overlaps:
