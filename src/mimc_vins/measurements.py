@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mimc_vins.errors import InputError
 from mimc_vins.geometry import frames, quaternions
-from mimc_vins.geometry.small import Array, Integers, Pixels
+from mimc_vins.geometry.small import Array, Integers, Mask, Pixels
 
 Status = Literal["starting", "tracking", "degraded", "lost"]
 Grade = Literal["good", "doubtful", "failed"]
@@ -201,6 +201,12 @@ class Trajectory:
             np.array([estimate.v_world_imu for estimate in estimates]).reshape(-1, 3),
         )
 
+    @classmethod
+    def joined(cls, parts: Sequence["Trajectory"]) -> "Trajectory":
+        """One or more stretches of one source, in time order."""
+        names = [name for name, values in vars(parts[0]).items() if values is not None]
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
+
     def moved(self, T_imu_frame: Array) -> "Trajectory":
         """The poses of a rigidly attached frame. The lever arm's share of the velocity is found by differences."""
         if np.array_equal(T_imu_frame, np.eye(4)):
@@ -213,8 +219,11 @@ class Trajectory:
 
     def between(self, first_ns: int, last_ns: int) -> "Trajectory":
         """The poses from the last one before a span to the first one after it."""
-        part = slice(max(0, self.t_ns.searchsorted(first_ns, "right") - 1), self.t_ns.searchsorted(last_ns) + 1)
-        return replace(self, **{name: values[part] for name, values in vars(self).items() if values is not None})
+        first, last = self.t_ns.searchsorted(first_ns, "right") - 1, self.t_ns.searchsorted(last_ns)
+        return self.rows(slice(max(0, first), last + 1))
+
+    def rows(self, chosen: slice | Mask) -> "Trajectory":
+        return replace(self, **{name: values[chosen] for name, values in vars(self).items() if values is not None})
 
     def state_from(self, t_ns: int) -> InertialState:
         """The first state at or after a time. A missing velocity is taken from the neighbouring positions."""

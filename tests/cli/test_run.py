@@ -138,10 +138,11 @@ def test_help_loads_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
 
 
-def test_a_warm_run_with_its_score_and_report_loads_none_of_scipys_slow_packages(mimc, recording, tmp_path):
+def test_a_warm_run_with_its_score_and_report_loads_no_slow_package(mimc, recording, tmp_path):
     arguments = ["run", recording, "--out", tmp_path, "--force", "--start", "truth"]
     assert mimc(*arguments)[0] == 0
     command = [sys.executable, "-X", "importtime", "-m", "mimc_vins", *arguments]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
     assert "mimc_vins.evaluation.metrics" in imports
-    assert not {"scipy.linalg", "scipy.spatial", "scipy.special"}.intersection(imports)
+    slow = {"numba", "pydantic", "cv2", "plotly", "rich", "rosbags", "scipy.linalg", "scipy.spatial", "scipy.special"}
+    assert not slow.intersection(imports)

@@ -1,5 +1,6 @@
 """ATE, RPE, NEES and coverage."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,15 +126,18 @@ def own_errors(pairs: Pairs, same_world: bool) -> Array:
     return errors
 
 
-def nees(pairs: Pairs, covariances: Array, same_world: bool) -> Nees:
-    """`covariances` is (n, 6, 6) for the whole estimate."""
-    errors, P = own_errors(pairs, same_world), covariances[pairs.indices]
-    return Nees(
-        *(
-            float(np.einsum("ni,nij,nj->n", errors[:, part], np.linalg.pinv(P[:, part, part]), errors[:, part]).mean())
-            for part in (slice(0, 3), slice(3, 6))
-        )
-    )
+def nees(pairs: Pairs, covariances: Array | Iterable[Array], same_world: bool) -> Nees:
+    """`covariances` is (n, 6, 6) for the whole estimate, or the successive parts of that."""
+    errors, squares, done = own_errors(pairs, same_world), np.empty((2, len(pairs.indices))), 0
+    for given in [covariances] if isinstance(covariances, np.ndarray) else covariances:
+        rows = slice(*pairs.indices.searchsorted([done, done + len(given)]))
+        P, done = given[pairs.indices[rows] - done], done + len(given)
+        for k, part in enumerate((slice(0, 3), slice(3, 6))):
+            error = errors[rows, part]
+            squares[k, rows] = np.einsum("ni,nij,nj->n", error, np.linalg.pinv(P[:, part, part]), error)
+    if done <= pairs.indices[-1]:
+        raise ValueError("There are fewer covariances than poses.")
+    return Nees(*squares.mean(axis=1).tolist())
 
 
 def coverage(t_ns: Integers, begin_ns: int, end_ns: int) -> float:
@@ -145,7 +149,7 @@ def coverage(t_ns: Integers, begin_ns: int, end_ns: int) -> float:
 def evaluate(
     estimate: Trajectory,
     truth: Trajectory,
-    covariances: Array | None = None,
+    covariances: Array | Iterable[Array] | None = None,
     same_world: bool = False,
     method: Method = "posyaw",
 ) -> dict[str, Any]:

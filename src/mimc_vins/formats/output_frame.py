@@ -35,11 +35,12 @@ class OutputFrame(NamedTuple):
 
         A run is scored there, because its covariance is relative to the body's first pose.
         """
-        T_frame_body = invert(self.T_body_frame)
-        if covariances is not None:
-            R_world_frame = quaternions.rotate(poses.q_xyzw[:, None], np.eye(3)).swapaxes(1, 2)
-            covariances = frames.moved_covariance(R_world_frame, covariances, T_frame_body)
-        return poses.moved(T_frame_body), covariances
+        moved = None if covariances is None else self.covariances_of_body(poses.q_xyzw, covariances)
+        return poses.moved(invert(self.T_body_frame)), moved
+
+    def covariances_of_body(self, q_xyzw: Array, covariances: Array) -> Array:
+        R_world_frame = quaternions.rotate(q_xyzw[:, None], np.eye(3)).swapaxes(1, 2)
+        return frames.moved_covariance(R_world_frame, covariances, invert(self.T_body_frame))
 
 
 def read_output_frame(summary_file: Path) -> OutputFrame | None:

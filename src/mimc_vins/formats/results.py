@@ -4,8 +4,9 @@ import contextlib
 import json
 import math
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from io import FileIO
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,16 @@ import numpy as np
 from typing_extensions import Self
 
 from mimc_vins.errors import OutputError
-from mimc_vins.formats.files import replace_bytes, replace_text, writing
+from mimc_vins.formats.files import open_text, replace_bytes, replace_text, writing
 from mimc_vins.formats.output_folder import OutputFolder, is_same
 from mimc_vins.formats.rigs import kalibr
 from mimc_vins.formats.rigs.exports import EXPORT_FOLDER
 from mimc_vins.formats.text import columns
 from mimc_vins.formats.text.stamps import seconds_text
 from mimc_vins.formats.trajectories import COVARIANCE_FILE, TRAJECTORY_FILE
-from mimc_vins.geometry.quaternions import q_xyzw
-from mimc_vins.measurements import Estimate
+from mimc_vins.geometry.quaternions import q_xyzw, unit
+from mimc_vins.geometry.small import Array
+from mimc_vins.measurements import Estimate, Trajectory
 from mimc_vins.rig import Rig
 
 SUMMARY_FILE, REPORT_FILE, VIEW_FILE = "summary.json", "report.html", "view.rrd"
@@ -35,6 +37,7 @@ RESULT_FILES = (*_TABLES, *kalibr.RIG_FILES, EXPORT_FOLDER, *_EXTRAS, SUMMARY_FI
 CALIBRATION_FILES = (*kalibr.RIG_FILES, EXPORT_FOLDER, SIGMA_FILE)
 
 _UPPER, _NO_BIAS = np.triu_indices(6), np.zeros(3)
+_LINES_AT_ONCE = 500
 _POSE = "%s" + " %.9f" * 7 + "\n"
 _COVARIANCE = "%s" + ",%.12e" * 21 + "\n"
 _STATE = "%d" + ",%.9f" * 16 + "\n"
@@ -170,6 +173,31 @@ class ResultWriter:
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
+
+
+def written_poses(folder: Path) -> Trajectory:
+    """What a `ResultWriter` has put into the folder. It takes a fifth of the time of a reader for anyone's files."""
+    parts = []
+    for lines in _written_lines(folder / TRAJECTORY_FILE):
+        t_ns = np.array([int(line.partition(" ")[0].replace(".", "")) for line in lines], np.int64)
+        values = np.loadtxt(lines, ndmin=2)
+        parts.append(Trajectory(t_ns, values[:, 1:4], unit(values[:, 4:])))
+    return Trajectory.joined(parts)
+
+
+def written_covariances(folder: Path) -> Iterator[tuple[slice, Array]]:
+    """Those poses' covariances, some at a time, with their places among the poses."""
+    for k, lines in enumerate(_written_lines(folder / COVARIANCE_FILE)):
+        matrices, upper = np.empty((len(lines), 6, 6)), np.loadtxt(lines, delimiter=",", ndmin=2)[:, 1:]
+        matrices[:, _UPPER[0], _UPPER[1]] = matrices[:, _UPPER[1], _UPPER[0]] = upper
+        yield slice(k * _LINES_AT_ONCE, k * _LINES_AT_ONCE + len(lines)), matrices
+
+
+def _written_lines(table: Path) -> Iterator[list[str]]:
+    with open_text(table) as file:
+        file.readline()
+        while lines := list(islice(file, _LINES_AT_ONCE)):
+            yield lines
 
 
 def _pose_and_state(estimate: Estimate) -> tuple[tuple[float, ...], str]:

@@ -1,6 +1,7 @@
 """Trajectories and their covariances: TUM text files, the ground truth of ASL folders, and other tools' exports."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -45,7 +46,7 @@ def read_trajectory(path: str | Path) -> Trajectory:
 def read_covariances(path: str | Path) -> tuple[Integers, Array]:
     """The times (n,) and matrices (n, 6, 6) in a covariance.csv."""
     table = Table(Path(path), columns.COVARIANCES)
-    rows = _finite_rows(table)
+    rows = _finite(table, table.all_rows())
     upper, matrices = np.triu_indices(6), np.empty((len(rows), 6, 6))
     matrices[:, upper[0], upper[1]] = matrices[:, upper[1], upper[0]] = stacked(rows, table.layout.columns[1:])
     return rows["timestamp"].copy(), matrices
@@ -59,11 +60,16 @@ def find_truth(recording: Path) -> Path | None:
 
 def read_truth(file: Path) -> Trajectory:
     """A recording's truth as imu0's poses. A sensor.yaml next to it may say that it is another frame's."""
-    trajectory, description = _read_poses(file), file.with_name(euroc.FILE)
-    if not description.is_file() or "T_BS" not in (sensor := load_yaml(description)):
-        return trajectory
-    T_sensor_imu = invert(euroc.pose_in_imu0(sensor, euroc.imu0_beside(description)))
-    return trajectory if np.allclose(T_sensor_imu, np.eye(4), atol=1e-9) else _moved(trajectory, T_sensor_imu)
+    return Trajectory.joined(list(truth_parts(file)))
+
+
+def truth_parts(file: Path) -> Iterator[Trajectory]:
+    """The same, in stretches of a few thousand poses."""
+    description, T_sensor_imu = file.with_name(euroc.FILE), np.eye(4)
+    if description.is_file() and "T_BS" in (sensor := load_yaml(description)):
+        T_sensor_imu = invert(euroc.pose_in_imu0(sensor, euroc.imu0_beside(description)))
+    is_imu = np.allclose(T_sensor_imu, np.eye(4), atol=1e-9)
+    return (part if is_imu else _moved(part, T_sensor_imu) for part in _pose_parts(file))
 
 
 def _moved(trajectory: Trajectory, T_sensor_imu: Array) -> Trajectory:
@@ -76,12 +82,22 @@ def _moved(trajectory: Trajectory, T_sensor_imu: Array) -> Trajectory:
 
 
 def _read_poses(path: Path) -> Trajectory:
+    return Trajectory.joined(list(_pose_parts(path)))
+
+
+def _pose_parts(path: Path) -> Iterator[Trajectory]:
     if kitti_poses.describes(path):
-        return kitti_poses.read_poses(path)
-    table = Table(path, _layout(path))
-    rows = _finite_rows(table)
-    if not len(rows):
+        yield kitti_poses.read_poses(path)
+        return
+    table, is_empty = Table(path, _layout(path)), True
+    for rows in filter(len, table.chunks()):
+        is_empty = False
+        yield _poses(table, _finite(table, rows))
+    if is_empty:
         raise InputError(f"{path}: there are no poses in it. Each row needs {table.layout.header}.")
+
+
+def _poses(table: Table, rows: Rows) -> Trajectory:
     q_xyzw = stacked(rows, columns.TUM_POSES.columns[4:])
     lengths = np.linalg.norm(q_xyzw.clip(-1e9, 1e9), axis=1)
     if len(bad := np.flatnonzero(np.abs(lengths - 1.0) > 0.02)):
@@ -109,8 +125,7 @@ def _layout(path: Path) -> columns.Layout:
     return replace(columns.TUM_POSES, time_unit="ns") if in_ns else columns.TUM_POSES
 
 
-def _finite_rows(table: Table) -> Rows:
-    rows = table.all_rows()
+def _finite(table: Table, rows: Rows) -> Rows:
     for name in rows.dtype.names or ():
         if len(bad := np.flatnonzero(~np.isfinite(rows[name]))):
             raise table.error(rows["line"][bad[0]], f"the {name} is {rows[name][bad[0]]}. Mend or remove the line.")

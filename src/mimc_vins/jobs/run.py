@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import numpy as np
+
 from mimc_vins.errors import InputError, MimcError
 from mimc_vins.formats.output_frame import OutputFrame
 from mimc_vins.formats.results import RESULT_FILES, VIDEO_FILE, ResultWriter
@@ -19,8 +21,9 @@ from mimc_vins.jobs.pacing import paced
 from mimc_vins.jobs.poses import PoseWriter, find_frame
 from mimc_vins.jobs.sinks import OutputSinks
 from mimc_vins.jobs.sources import Source, excerpt, open_source
+from mimc_vins.jobs.truth import true_start, truth_around
 from mimc_vins.jobs.withholding import require_known, withheld
-from mimc_vins.measurements import ImuSamples, InertialState, Tracks, Trajectory
+from mimc_vins.measurements import ImuSamples, Tracks, Trajectory
 from mimc_vins.odometry.blas_threads import one_blas_thread
 from mimc_vins.odometry.live.odometry import LiveOdometry
 from mimc_vins.odometry.odometry import Odometry
@@ -68,7 +71,7 @@ class Attempt(NamedTuple):
     record: Record
     history: History
     truth: Trajectory | None
-    """The body's, between --from and --to."""
+    """The body's, between --from and --to, and at least around each pose."""
     summary: dict[str, Any]
     frame: OutputFrame
     tracks: Mapping[str, Iterable[Tracks]]
@@ -161,8 +164,7 @@ def _attempt(
     began: float,
 ) -> Attempt:
     """Track the recording, and write the poses, the calibration and the summary, however that ends."""
-    truth = _needed_truth(source) if job.start == "truth" else None
-    start = _true_start(source, truth) if truth else None
+    start = true_start(source) if job.start == "truth" else None
     for note in source.notes:
         monitor.note(note)
     record = Record(job.recording, source.whole_span_ns, source.span_ns, job.start, given.whole_rig, source.rig_files)
@@ -198,7 +200,7 @@ def _attempt(
                 record.warnings = source.recording.warnings + odometry.warnings
                 record.shed = odometry.shed if isinstance(odometry, LiveOdometry) else None
                 writer.write_rig(source.whole_rig.updated(odometry.rig))
-                truth = truth or _optional_truth(source, monitor)
+                truth = _optional_truth(job, source, record, monitor)
                 if sinks.localising:
                     sinks.localising.add_to(record)
                     truth = sinks.localising.laid_over(truth, sinks.history)
@@ -291,24 +293,10 @@ def _replay(
     return True
 
 
-def _needed_truth(source: Source) -> Trajectory:
-    if truth := source.truth():
-        return truth
-    raise InputError(f"{source.recording.path}: there is no ground truth to start from. Leave out --start truth.")
-
-
-def _optional_truth(source: Source, monitor: JobMonitor) -> Trajectory | None:
-    """A run that does not start from the truth is not held up by a fault in it."""
+def _optional_truth(job: RunJob, source: Source, record: Record, monitor: JobMonitor) -> Trajectory | None:
+    """A finished run is not lost to a fault in it. A refined path may have other times than the odometry's."""
     try:
-        return source.truth()
+        return source.truth() if job.refine else truth_around(source, np.array(record.times_ns))
     except InputError as error:
         monitor.note(f"The errors are not scored. {error}")
         return None
-
-
-def _true_start(source: Source, truth: Trajectory) -> InertialState:
-    """The first true state from when an IMU runs, and a camera is about to."""
-    spans = source.spans_ns
-    first_sample = min(spans[imu.name][0] for imu in source.rig.imus)
-    first_image = min(spans[camera.name][0] for camera in source.rig.cameras)
-    return truth.state_from(max(first_sample, first_image - 20_000_000))

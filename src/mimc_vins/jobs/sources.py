@@ -63,8 +63,12 @@ class Source(NamedTuple):
     def truth(self) -> Trajectory | None:
         """The ground truth of the body, over the time in use."""
         truth = self.recording.truth()
-        truth = truth and truth.moved(self.whole_rig.T_imu0_body)
-        return truth.between(*self.span_ns) if truth and self.uncut_ns else truth
+        return truth and self.of_body(truth)
+
+    def of_body(self, truth: Trajectory) -> Trajectory:
+        """The body's part of imu0's truth."""
+        truth = truth.moved(self.whole_rig.T_imu0_body)
+        return truth.between(*self.span_ns) if self.uncut_ns else truth
 
 
 def open_source(path: Path, rig_files: Sequence[Path], sensors: Sequence[str], settings: Settings) -> Source:

@@ -1,5 +1,6 @@
 """The content of summary.json."""
 
+from array import array
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -8,8 +9,8 @@ from typing import Any
 
 from mimc_vins.errors import InputError
 from mimc_vins.formats.output_frame import OutputFrame
+from mimc_vins.formats.results import written_covariances, written_poses
 from mimc_vins.formats.rigs.lens_keys import lens_keys
-from mimc_vins.formats.trajectories import read_covariances, read_trajectory
 from mimc_vins.measurements import Estimate, Event, Trajectory, Verdict
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.odometry.verdict.remarks import against_given_rig
@@ -38,6 +39,8 @@ class Record:
     poses: int = 0
     first_pose_s: float | None = None
     last_pose_s: float | None = None
+    times_ns: "array[int]" = field(default_factory=lambda: array("q"))
+    """Those of the poses."""
     events: list[Event] = field(default_factory=list)
     warnings: Counter[str] = field(default_factory=Counter)
     shed: dict[str, dict[str, int]] | None = None
@@ -56,6 +59,7 @@ class Record:
             self.events.append(output)
         elif output.status != "lost":
             self.poses += 1
+            self.times_ns.append(output.t_ns)
             self.last_pose_s = self.seconds(output.t_ns)
             if self.first_pose_s is None:
                 self.first_pose_s = self.last_pose_s
@@ -105,8 +109,8 @@ def add_errors(summary: dict[str, Any], truth: Trajectory | None, out: Path, fra
     if truth is not None and summary["poses"] > 1:
         from mimc_vins.evaluation.metrics import evaluate
 
-        written = read_trajectory(out / "trajectory.txt"), read_covariances(out / "covariance.csv")[1]
-        estimate, covariances = frame.of_body(*written)
+        estimate = frame.of_body(written := written_poses(out), None)[0]
+        covariances = (frame.covariances_of_body(written.q_xyzw[rows], P) for rows, P in written_covariances(out))
         try:
             summary["errors"] = evaluate(estimate, truth, covariances, same_world=shares_truths_world(summary))
         except InputError as error:

@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from mimc_vins.errors import InputError
+from mimc_vins.formats.files import require_file
 from mimc_vins.formats.recordings.base import Recording, Stream
 from mimc_vins.formats.recordings.image_sizes import UsualSize, spread
 from mimc_vins.formats.recordings.images import read_image
@@ -20,12 +21,13 @@ from mimc_vins.formats.rigs.sensors import NAME, in_order
 from mimc_vins.formats.text import columns
 from mimc_vins.formats.text.tables import Table, stacked
 from mimc_vins.formats.text.time_order import Rows, runs
-from mimc_vins.formats.trajectories import find_truth, read_truth
+from mimc_vins.formats.trajectories import find_truth, read_truth, truth_parts
 from mimc_vins.geometry.small import Pixels
 from mimc_vins.measurements import Image, Tracks, Trajectory
 from mimc_vins.rig import Rig
 from mimc_vins.settings import CameraSettings, ImuSettings, Settings
 
+_KEPT_TRUTH_BYTES = 4_000_000
 _PLAIN_NAME = re.compile(r"\w+\.\w+")
 
 
@@ -56,6 +58,16 @@ class AslRecording(Recording):
     def truth(self) -> Trajectory | None:
         file = find_truth(self._folder)
         return read_truth(file) if file else None
+
+    def truth_parts(self) -> Iterator[Trajectory]:
+        if file := find_truth(self._folder):
+            yield from self._short_truth or truth_parts(file)
+
+    @functools.cached_property
+    def _short_truth(self) -> list[Trajectory]:
+        """A run reads it for its start, and again for its score."""
+        file = find_truth(self._folder)
+        return list(truth_parts(file)) if file and require_file(file) < _KEPT_TRUTH_BYTES else []
 
     @property
     def warnings(self) -> Counter[str]:

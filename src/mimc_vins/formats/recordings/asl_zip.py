@@ -58,6 +58,10 @@ class ZipRecording(AslRecording):
         with self._in_own_name():
             return super().truth()
 
+    def truth_parts(self) -> Iterator[Trajectory]:
+        with self._in_own_name():
+            yield from super().truth_parts()
+
     def measurements(
         self, sensors: Iterable[str] | None = None, offsets_s: Mapping[str, float] | None = None, evened: bool = False
     ) -> Iterator[Measurement]:

@@ -71,6 +71,11 @@ class Recording(ABC):
     def truth(self) -> Trajectory | None:
         """imu0's ground truth, if there is any."""
 
+    def truth_parts(self) -> Iterator[Trajectory]:
+        """The same in stretches, none of them empty, so that it need not all be in memory."""
+        if truth := self.truth():
+            yield truth
+
     def static_frames(self) -> tuple[FrameTree, dict[str, str]]:
         """Its static transforms, and the name of each IMU's frame, if it has one."""
         return FrameTree(), {}
