@@ -72,7 +72,7 @@ class Record(_Void):
     @classmethod
     def table(cls, count: int) -> Table[Self]:
         """A table of zeros."""
-        return cast(Table[Self], np.zeros(count, cls.DTYPE))
+        return cast("Table[Self]", np.zeros(count, cls.DTYPE))
 
     @classmethod
     def zero(cls) -> Self:
@@ -85,7 +85,7 @@ class Record(_Void):
 def copied(table: Table[Item]) -> Table[Item]:
     """A copy, made in one piece. NumPy's own goes field by field, which takes ten times as long."""
     array = cast(Any, table)
-    return cast(Table[Item], np.frombuffer(bytearray(array.tobytes()), array.dtype))
+    return cast("Table[Item]", np.frombuffer(bytearray(array.tobytes()), array.dtype))
 
 
 def as_bytes(table: Table[Item]) -> Pixels:

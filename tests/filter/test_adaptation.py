@@ -60,7 +60,7 @@ def test_the_bayes_factor_is_the_ratio_of_the_datas_likelihoods(seed):
     rng = np.random.default_rng(seed)
     H, r = rng.normal(size=(8, 3)), rng.normal(0, 3, 8)
     expected = multivariate_normal(cov=np.eye(8) + H @ H.T).logpdf(r) - multivariate_normal(cov=np.eye(8)).logpdf(r)
-    assert evidence.log_bayes_factor(H.T @ H, H.T @ r) == pytest.approx(expected, abs=1e-8)
+    assert evidence.log_bayes_factor(3.0 * H.T @ H, 3.0 * H.T @ r, 3.0) == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize(("error", "widened"), [(0.0, False), (0.02, True)])

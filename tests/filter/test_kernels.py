@@ -12,12 +12,9 @@ from mimc_vins.filter.state import blocks
 from mimc_vins.filter.state.blocks import Block, Landmark, Layout
 from mimc_vins.filter.state.covariance import Covariance
 from mimc_vins.filter.state.rows import LandmarkJacobians, Rows, chi2_quantile
-from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates import msckf
-from mimc_vins.filter.updates.compression import compress
-from mimc_vins.filter.updates.feature_database import FeatureDatabase, Track
+from mimc_vins.filter.updates.feature_database import FeatureDatabase
 from mimc_vins.filter.updates.feature_rows import RESIDUAL
-from mimc_vins.filter.updates.linearisation import Linearised, TrackResult
 from mimc_vins.jit import kernel
 from mimc_vins.rig import Imu
 
@@ -80,27 +77,6 @@ def test_marginalising_keeps_the_rest():
     before, after = np.r_[:62, 68:83, 86:89], np.r_[:74, 80:86]
     assert covariance.size == 86
     np.testing.assert_array_equal(covariance.P[np.ix_(after, after)], P[np.ix_(before, before)])
-
-
-@given(seeds, st.integers(1, 60))
-def test_compression_keeps_the_information_of_singular_and_badly_scaled_rows(seed, count):
-    rng = np.random.default_rng(seed)
-    state = State(1, 1, 3, 0)
-    state.covariance.reset(state.errors.visual, 1.0)
-    scales = 10.0 ** rng.uniform(-3, 4, 37)
-    H, residual = rng.normal(size=(count, 30)) @ rng.normal(size=(30, 37)) * scales, rng.normal(size=count)
-    stacked = np.column_stack([residual, H])
-    gram = np.triu(stacked.T @ stacked)
-    rows, unexplained = compress(
-        state, Linearised(Track.table(0), TrackResult.table(0), gram, np.empty((0, 3, 41)), np.empty((0, 1)))
-    )
-    compressed = rows.jacobians[state.errors.visual]
-    assert unexplained + rows.residual @ rows.residual == pytest.approx(residual @ residual)
-    assert len(compressed) == min(count, 30)
-    np.testing.assert_allclose(
-        (compressed / scales).T @ (compressed / scales), (H / scales).T @ (H / scales), atol=1e-7
-    )
-    np.testing.assert_allclose(compressed.T @ rows.residual / scales, H.T @ residual / scales, atol=1e-6)
 
 
 @given(seeds, st.integers(4, 20))

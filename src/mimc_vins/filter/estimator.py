@@ -20,7 +20,7 @@ from mimc_vins.filter.models.interface import MeasurementModel
 from mimc_vins.filter.models.propagation import propagate
 from mimc_vins.filter.models.rigid_body import clone_body_pose
 from mimc_vins.filter.state import body_frame, gauge
-from mimc_vins.filter.state.blocks import POSE, Camera, Extrinsics, Motion
+from mimc_vins.filter.state.blocks import POSE, Block, Camera, Extrinsics, Motion
 from mimc_vins.filter.state.calibration import state_from_rig
 from mimc_vins.filter.state.rows import Rows
 from mimc_vins.filter.state.state import set_motion
@@ -134,8 +134,7 @@ class Estimator:
         """Gate and apply any model's rows. Returns their chi-square: they were applied if it is under their gate."""
         if rows.gate < math.inf and not (tested := self.state.covariance.chi2(rows)) < rows.gate:
             return tested
-        consider = schmidt.unobservable_blocks(self.state, self.active, self.body_imu, self.visual.typical_rho)
-        chi2 = self.state.update(rows, consider)
+        chi2 = self.state.update(rows, self._unobservable_blocks())
         self.sound &= chi2 < math.inf
         if not self.settings.fej:
             self.state.forget_first_estimates()
@@ -146,7 +145,7 @@ class Estimator:
     def pose(self, t: float) -> prediction.Pose:
         """The body's pose at a time not before the last step, from the base IMU."""
         base, state = self.base, self.state
-        history = self.histories[base] if t > state.clone_times.item(state.newest) else None
+        history = self.histories[base] if t > state.t else None
         predicted = prediction.predict(state.imus[base], history, t, self.settings.gravity)
         return prediction.pose_of(predicted, body_frame.imu_covariance(state, base), self.position_factor)
 
@@ -221,7 +220,7 @@ class Estimator:
         self.state.covariance.assign(errors.motion, {errors.motion: Phi, errors.intrinsics: by_intrinsics}, Q)
 
     def _propagate_variables(self, t: float) -> None:
-        state, dt = self.state, t - self.state.times.item(-1)
+        state, dt = self.state, t - self.state.t
         propagate_offsets(state, dt)
         propagate_camera_rotations(state, dt)
         for variable in self._variables:  # A random walk: P <- P + walk² dt
@@ -268,30 +267,39 @@ class Estimator:
             linearised = self.visual.linearise_again(self.state)
         self.visual.take_stock(linearised)
         if self.settings.learn_noise:
-            self.pixel_noise.learn(linearised, self.state.times[-1] - self.state.times[-2], self.state.cameras)
+            self.pixel_noise.learn(linearised, self.state.t - self.state.times[-2], self.state.cameras)
         slam.note_outcomes(self.state, linearised)
-        prior = iteration.Prior.of(self.state) if iteration.is_worthwhile(self.state) else None
-        chi2 = self._apply_visual(linearised)
-        if prior and self.sound and self.state.last_correction.any():
-            offset = iteration.take_back(self.state, prior)
-            linearised = self.visual.linearise_accepted(self.state, linearised, self.base, self.histories[self.base])
-            chi2 = self._apply_visual(linearised, offset)
-        self.excess_chi2 += chi2 + self.visual.excess_chi2
-
-    def _apply_visual(self, linearised: Linearised, offset: Array | None = None) -> float:
-        """Returns the tracks' chi-square. They may have been linearised an `offset` away from the prior's mean."""
-        slam.initialise(self.state, linearised, self.visual.database)
+        if iteration.is_worthwhile(self.state):
+            linearised = self._iterate(linearised)
+        else:
+            slam.initialise(self.state, linearised, self.visual.database)
         rows, dropped_chi2 = compress(self.state, linearised)
+        self.excess_chi2 += self.update(rows) + dropped_chi2 + self.visual.excess_chi2
+
+    def _iterate(self, linearised: Linearised) -> Linearised:
+        """Linearise again at the update's result, and add the new landmarks there. The mean ends as it was."""
+        state, offset = self.state, iteration.first_correction(self.state, linearised, self._unobservable_blocks())
         if offset is not None:
-            rows = iteration.about_prior_mean(self.state, linearised, rows, offset)
-        return self.update(rows) + dropped_chi2
+            state.correct(offset)
+            linearised = self.visual.linearise_accepted(state, linearised, self.base, self.histories[self.base])
+            iteration.refer_to_prior(state, linearised, offset)
+        slam.initialise(state, linearised, self.visual.database)
+        if offset is not None:
+            back = np.zeros(state.covariance.size)
+            back[: len(offset)] = -offset
+            state.correct(back)
+        return linearised
+
+    def _unobservable_blocks(self) -> list[Block]:
+        return schmidt.unobservable_blocks(self.state, self.active, self.body_imu, self.visual.typical_rho)
 
     def _adapt(self, t: float) -> None:
         if self.settings.learn_noise:
             self.imu_noise.learn(self.state, self.histories, self.active, t)
             if self._settling.is_settling(self.state):
                 self.pixel_noise.widen(self.state.cameras)
-        self._evidence.review(self.state, self.position_factor**2, self.pixel_noise.is_mostly_white)
+        if self._evidence.is_due(self.state):
+            self._evidence.review(self.state, self.position_factor**2, self.pixel_noise.is_mostly_white)
 
     def _marginalise_clone_and_landmarks(self) -> None:
         """Drop the landmarks that are lost or keep failing, and the oldest clone if the window is full."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.linalg import blas
+from mimc_vins.filter.linalg.row_sums import axpy, inner, put_scaled
 from mimc_vins.filter.models.propagation import propagate
 from mimc_vins.filter.models.rigid_body import body_pose, body_twist, constraint_noise
 from mimc_vins.filter.state.blocks import IMU, MOTION, POSE, Imu
@@ -72,7 +73,7 @@ def predict_jointly(
     state: State, indices: list[int], histories: list[ImuHistory], t: float, gravity: float
 ) -> JointPrediction:
     """For some active IMUs, at a body time t not before the state's."""
-    imus, moves = copied(state.imus), t > state.times[-1]
+    imus, moves = copied(state.imus), t > state.t
     transitions = np.array([propagate(imus[i], histories[i], t, gravity) if moves else _NO_TRANSITION for i in indices])
     poses, covariance = _joint_poses(
         imus, np.array(indices), transitions, t, state.covariance.P, state.errors.columns.imus
@@ -87,25 +88,32 @@ def is_sound(pose: Pose) -> bool:
 
 
 @helper
+def _times(A: Array, B: Array, width: int) -> Array:
+    """A B, for as many of A's columns as B's first `width`. These are too small and sparse for BLAS."""
+    AB = np.zeros((len(A), width))
+    for i in range(len(A)):
+        for k in range(width):
+            if A[i, k] != 0.0:
+                axpy(A[i, k], B[k], AB[i])
+    return AB
+
+
+@helper
 def _sandwich(A: Array, P: Array, out: Array) -> None:
-    """Add A P A^T."""
-    AP, added = np.empty(A.shape), np.empty(out.shape)
-    blas.product(A, P, AP)
-    blas.product_transposed(AP[:, :], A, added[:, :])
+    """Add A P A^T, for as many of A's columns as P has."""
+    AP = _times(A, P, len(P))
     for i in range(len(out)):
-        for j in range(len(out)):
-            out[i, j] += 0.5 * (added[i, j] + added[j, i])
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = out[i, j] + inner(A[j], AP[i])
 
 
 @helper
 def _chain(J: Array, Phi: Array, Q: Array) -> Array:
     """Make a Jacobian by a propagated IMU one by that IMU before, J <- J Φ. Returns the noise that adds, J Q J^T."""
-    by_motion, chained, noise = J[:, : MOTION.size], np.empty((len(J), MOTION.size)), np.zeros((len(J), len(J)))
-    _sandwich(by_motion, Q[:, : MOTION.size], noise)
-    blas.product(by_motion, Phi[:, : MOTION.size], chained)
+    chained, noise = _times(J, Phi, MOTION.size), np.zeros((len(J), len(J)))
+    _sandwich(J, Q, noise)
     for i in range(len(J)):
-        for j in range(MOTION.size):
-            J[i, j] = chained[i, j]
+        put_scaled(1.0, chained[i], J[i, : MOTION.size])
     return noise
 
 
@@ -113,7 +121,7 @@ def _chain(J: Array, Phi: Array, Q: Array) -> Array:
 def _propagated_covariance(J: Array, Phi: Array, Q: Array, P: Array) -> Array:
     """J (Φ P Φ^T + Q) J^T. It overwrites J."""
     covariance = _chain(J, Phi, Q)
-    _sandwich(J[:, : IMU.size], P[:, : IMU.size], covariance)
+    _sandwich(J, P, covariance)
     return covariance
 
 
@@ -131,7 +139,7 @@ def _pose(
         to_body[POSE.p + i, POSE.p + i] = position_factor
         for j in range(3):
             to_body[POSE.R + i, POSE.R + j] = R[j, i]
-    _sandwich(to_body[:, : POSE.size], in_world[:, : POSE.size], covariance)
+    _sandwich(to_body, in_world, covariance)
     return R, p, v, covariance
 
 
@@ -139,31 +147,28 @@ def _pose(
 def _joint_poses(
     imus: Table[Imu], indices: Integers, transitions: Array, t: float, P: Array, columns: Integers
 ) -> tuple[Array, Array]:
-    # With J the stacked Jacobians of the poses by all IMUs: covariance = J P J^T + diag(process and constraint noises)
-    count, width = len(indices), columns[-1] + IMU.size
-    J, poses = np.zeros((POSE.size * count, width)), np.empty((count, POSE.size))
-    JP, joint, noises = np.empty(J.shape), np.empty((len(J), len(J))), np.empty((count, POSE.size, POSE.size))
-    first_R = IDENTITY
+    # Block (n, m) is J_n P J_m^T, with J_n the Jacobian of the n-th pose. Those on the diagonal get that IMU's process
+    # and constraint noise too.
+    count, first_R = len(indices), IDENTITY
+    poses, joint = np.empty((count, POSE.size)), np.empty((POSE.size * count, POSE.size * count))
+    J, JP = np.empty((len(joint), IMU.size)), np.empty(columns[-1] + IMU.size)
     for n in range(count):
         body, first = body_pose(imus[indices[n]], t), columns[indices[n]]
         first_R = first_R if n else body.R
         put_vec_at(poses[n], POSE.R, so3.log(matmul(body.R, transpose(first_R))))
         put_vec_at(poses[n], POSE.p, body.p)
         noise = _chain(body.J, transitions[n, 0], transitions[n, 1])
-        for i in range(POSE.size):
-            for j in range(IMU.size):
-                J[POSE.size * n + i, first + j] = body.J[i, j]
-            for j in range(POSE.size):
-                noises[n, i, j] = noise[i, j]
-    blas.product(J, P[:width, :width], JP[:, :width])
-    blas.product_transposed(JP[:, :width], J, joint[:, : len(J)])
-    for n in range(count):
-        own, first = POSE.size * n, columns[indices[n]]
         sigmas = constraint_noise(imus[indices[n]], P[first:, first:])
         for i in range(POSE.size):
-            joint[own + i, own + i] += sigmas[i // 3] ** 2
-            for j in range(POSE.size):
-                joint[own + i, own + j] += noises[n, i, j]
+            row, noise[i, i] = POSE.size * n + i, noise[i, i] + sigmas[i // 3] ** 2
+            put_scaled(1.0, body.J[i], J[row])
+            put_scaled(J[row, 0], P[first], JP)
+            for k in range(1, IMU.size):
+                axpy(J[row, k], P[first + k], JP)
+            for other in range(row + 1):
+                m, j = divmod(other, POSE.size)
+                total = inner(JP[columns[indices[m]] :], J[other]) + (noise[i, j] if m == n else 0.0)
+                joint[row, other] = joint[other, row] = total
     return poses, joint
 
 

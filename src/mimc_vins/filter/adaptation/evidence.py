@@ -12,10 +12,12 @@ from functools import partial
 
 import numpy as np
 
+from mimc_vins.filter.linalg import blas
 from mimc_vins.filter.models.clock_rates import CLOCK_RATES
 from mimc_vins.filter.state.blocks import INTRINSICS, Block
 from mimc_vins.filter.state.state import State
 from mimc_vins.geometry.small import Array
+from mimc_vins.jit import kernel
 
 NARROW = 0.003  # of the wide prior's standard deviation
 PERIOD = 0.5  # s between tests
@@ -24,6 +26,7 @@ PERIOD = 0.5  # s between tests
 GYRO_EVIDENCE, ACCEL_EVIDENCE, CLOCK_EVIDENCE = 30.0, 60.0, 30.0
 WHITE_EVIDENCE = 5.0  # While every camera's errors are white, the likelihood can be taken at its word.
 FURTHER_EVIDENCE = 5.0  # for the other IMU intrinsics, once some have shown that the rig was not calibrated
+_LOWER = np.tri(3, dtype=bool)
 
 
 @dataclass
@@ -38,11 +41,10 @@ class _Group:
     """Of the wide prior. It is the unit of all that follows."""
 
     def likelihood(self, state: State) -> tuple[Array, Array]:
-        """Its information matrix M and vector g: the posterior's, less the narrow prior's."""
-        inverse = np.linalg.inv(state.covariance.of(self.block) / self.sigma**2)
-        return inverse - np.eye(self.block.size) / NARROW**2, inverse @ self.value(state) / self.sigma
+        return _likelihood_of(state.covariance.P, self.block.first, self.value(state), self.sigma)
 
-    def widen(self, state: State, M: Array, g: Array) -> None:
+    def widen(self, state: State) -> None:
+        M, g = self.likelihood(state)
         # The posterior becomes Σ' = (M + I)^-1 and μ' = Σ' g. All other errors follow by their regression on the
         # group's, A = P[:, group] Σ^-1:   δx = A (μ' - μ),   P' = P + A (Σ' - Σ) A^T
         everything = Block(0, state.covariance.size)
@@ -78,14 +80,15 @@ class EvidenceTest:
             0.0 if block.part(k, 1) in waiting else rate for k, rate in enumerate(state.variables[CLOCK_RATES].tolist())
         ]
 
+    def is_due(self, state: State) -> bool:
+        return state.t >= self._next
+
     def review(self, state: State, variance_factor: float, white_tracks: bool = False) -> None:
-        """Now and then, widen the priors of the groups that have enough evidence.
+        """Widen the priors of the groups that have enough evidence.
 
         The filter's likelihood is too sharp by up to the `variance_factor`, if it leaves out some of the noise.
         """
-        if state.times[-1] < self._next:
-            return
-        self._next = state.times[-1] + PERIOD
+        self._next = state.t + PERIOD
         if white_tracks:
             self._widen_all(state, 1.0, WHITE_EVIDENCE, WHITE_EVIDENCE)
         else:
@@ -107,16 +110,15 @@ class EvidenceTest:
     def _widen_best(
         self, state: State, variance_factor: float, enough_for_imus: float, enough_for_clocks: float
     ) -> bool:
-        likelihoods = [group.likelihood(state) for group in self._waiting]
         excess = [
-            log_bayes_factor(M / variance_factor, g / variance_factor)
+            log_bayes_factor(*group.likelihood(state), variance_factor)
             / min(group.needed, enough_for_clocks if group.imu is None else enough_for_imus)
-            for (M, g), group in zip(likelihoods, self._waiting, strict=True)
+            for group in self._waiting
         ]
-        if not excess[best := int(np.argmax(excess))] > 1.0:
+        if not (most := max(excess)) > 1.0:
             return False
-        group = self._waiting.pop(best)
-        group.widen(state, *likelihoods[best])
+        group = self._waiting.pop(excess.index(most))
+        group.widen(state)
         if group.imu is not None:
             state.imus[group.imu].has_intrinsics = True
             for other in self._waiting:
@@ -124,12 +126,45 @@ class EvidenceTest:
         return True
 
 
-def log_bayes_factor(M: Array, g: Array) -> float:
-    """For a unit Gaussian prior against the value zero, given a likelihood's information matrix and vector."""
+@kernel
+def _likelihood_of(P: Array, first: int, value: Array, sigma: float) -> tuple[Array, Array]:
+    """A group's information matrix M and vector g, in units of sigma: the posterior's, less the narrow prior's.
+
+    Both are zero if its covariance is broken.
+    """
+    # With Σ = U^T U and [X x] = U^-T [I μ]:  Σ^-1 = X^T X,  Σ^-1 μ = X^T x
+    size = len(value)
+    U, X, M, g = np.empty((size, size)), np.zeros((size, size + 1)), np.zeros((size, size)), np.zeros(size)
+    for i in range(size):
+        X[i, i], X[i, size] = 1.0, value[i] / sigma
+        for j in range(size):
+            U[i, j] = P[first + i, first + j] / sigma**2
+    if blas.cholesky(U):
+        blas.solve_transposed(U, X)
+        for i in range(size):
+            for k in range(size):
+                g[i] += X[k, i] * X[k, size]
+                for j in range(size):
+                    M[i, j] += X[k, i] * X[k, j]
+            M[i, i] -= 1.0 / NARROW**2
+    return M, g
+
+
+@kernel
+def log_bayes_factor(M: Array, g: Array, variance_factor: float) -> float:
+    """For a unit Gaussian prior against the value zero, given a likelihood whose M and g are that factor too large."""
     # (g^T (M + I)^-1 g - ln det(M + I)) / 2
-    posterior = M + np.eye(len(M))
-    sign, log_determinant = np.linalg.slogdet(posterior)
-    return 0.5 * float(g @ np.linalg.solve(posterior, g) - log_determinant) if sign > 0.0 else 0.0
+    U, whitened, total = np.empty(M.shape), np.empty((len(g), 1)), 0.0
+    for i in range(len(g)):
+        whitened[i, 0] = g[i] / variance_factor
+        for j in range(len(g)):
+            U[i, j] = M[i, j] / variance_factor + (i == j)
+    if not blas.cholesky(U):
+        return 0.0
+    blas.solve_transposed(U, whitened)
+    for i in range(len(g)):
+        total += 0.5 * whitened[i, 0] ** 2 - math.log(U[i, i])
+    return total
 
 
 def _clock_rate(sensor: int, state: State) -> Array:
@@ -141,4 +176,4 @@ def _gyro_intrinsics(imu: int, state: State) -> Array:
 
 
 def _accel_intrinsics(imu: int, state: State) -> Array:
-    return state.imus[imu].intrinsics.accel[np.tri(3, dtype=bool)]
+    return state.imus[imu].intrinsics.accel[_LOWER]

@@ -18,7 +18,7 @@ class Settling:
         self._until: float | None = None
 
     def is_settling(self, state: State) -> bool:
-        t = state.times.item(-1)
+        t = state.t
         self._until = self._until or t + SETTLING
         return t < self._until and bool(
             (np.abs(state.cameras["extrinsics"]["time_offset"] - self._given) > self._limits).any()

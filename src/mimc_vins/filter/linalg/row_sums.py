@@ -7,7 +7,7 @@ import numpy as np
 
 from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper, inlined
-from mimc_vins.jit.lanes import at_most, lane_numbers, load, load_first, store, store_first, transposed
+from mimc_vins.jit.lanes import at_most, lane_numbers, load, load_first, store, store_first, total, transposed
 
 _LANES, _WIDE, _TILE = 8, 16, 4
 _DEEP = 6  # rows of a tile of sums. With their operands they just fill AVX2's registers.
@@ -30,6 +30,16 @@ def put_scaled(weight: float, source: Array, target: Array) -> None:
     for j in range(0, whole, _LANES):
         store(target, j, weight * load(source, j, _LANES))
     store_first(target, whole, weight * load_first(source, whole, _LANES, rest), rest)
+
+
+@inlined
+def inner(source: Array, row: Array) -> float:
+    """The dot product of a row with the start of source."""
+    whole, rest = len(row) & -_LANES, len(row) & (_LANES - 1)
+    sums = load_first(row, whole, _LANES, rest) * load_first(source, whole, _LANES, rest)
+    for j in range(0, whole, _LANES):
+        sums += load(row, j, _LANES) * load(source, j, _LANES)
+    return total(sums)
 
 
 @inlined

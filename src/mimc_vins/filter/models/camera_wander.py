@@ -4,8 +4,6 @@ Poor tracks have errors that many of them share for seconds, and those look like
 Taken as rigid, a stereo pair would turn half a pixel of that into the scale of a distant scene.
 """
 
-import numpy as np
-
 from mimc_vins.filter.state.blocks import EXTRINSICS
 from mimc_vins.filter.state.state import State
 
@@ -15,9 +13,10 @@ WANDER_VARIANCE = 3e-4**2 / 8.0  # rad²/s, for each unit by which the pixel noi
 def propagate_camera_rotations(state: State, dt: float) -> None:
     """For the cameras whose rotation is estimated, unless their errors have proved to be white."""
     P, noise = state.covariance.P, state.cameras["noise"]
-    if (excess := noise["inflation"].max() - 1.0) <= 0.0:
+    if (excess := max(noise["inflation"].tolist()) - 1.0) <= 0.0:
         return
-    for camera in np.flatnonzero(noise["heavy_tails"]).tolist():
-        rotation = state.errors.cameras[camera].extrinsics.part(EXTRINSICS.R, 3)
-        if P[rotation.first, rotation.first] > 0.0:
-            state.covariance.inflate(rotation, WANDER_VARIANCE * excess * dt * np.eye(3))
+    for errors, heavy_tails in zip(state.errors.cameras, noise["heavy_tails"].tolist(), strict=True):
+        first = errors.extrinsics.first + EXTRINSICS.R
+        if heavy_tails and P.item(first, first) > 0.0:
+            for k in range(first, first + 3):
+                P[k, k] = P.item(k, k) + WANDER_VARIANCE * excess * dt

@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from mimc_vins.filter.state.blocks import Variable, columns_of
+from mimc_vins.filter.state.blocks import Camera, Imu, Variable
+from mimc_vins.filter.state.covariance import integrate
 from mimc_vins.filter.state.state import State
+from mimc_vins.geometry.small import Array, Integers
+from mimc_vins.jit import kernel
+from mimc_vins.records import Table
 from mimc_vins.rig import Rig
 from mimc_vins.settings import CalibrationSettings
 
@@ -18,8 +22,25 @@ def clock_rates(rig: Rig, settings: CalibrationSettings) -> Variable:
 
 
 def propagate_offsets(state: State, dt: float) -> None:
+    covariance, errors = state.covariance, state.errors
+    rates, first = state.variables[CLOCK_RATES], errors.variables[CLOCK_RATES].first
+    _drift(state.imus, state.cameras, rates, covariance.P, covariance.size, errors.time_offsets, first, dt)
+
+
+@kernel
+def _drift(
+    imus: Table[Imu],
+    cameras: Table[Camera],
+    rates: Array,
+    P: Array,
+    size: int,
+    offsets: Integers,
+    first: int,
+    dt: float,
+) -> None:
     # τ <- τ + rate dt,   δτ <- δτ + δrate dt
-    moved, imus = dt * state.variables[CLOCK_RATES], len(state.imus)
-    state.imus["extrinsics"]["time_offset"] += moved[:imus]
-    state.cameras["extrinsics"]["time_offset"] += moved[imus:]
-    state.covariance.integrate(state.errors.time_offsets, columns_of(state.errors.variables[CLOCK_RATES]), dt)
+    for k in range(len(rates)):
+        extrinsics = imus[k].extrinsics if k < len(imus) else cameras[k - len(imus)].extrinsics
+        extrinsics.time_offset += dt * rates[k]
+        if P[first + k, first + k] > 0.0:
+            integrate(P, size, offsets[k], first + k, dt)

@@ -31,7 +31,7 @@ def intrinsics_jacobian(imu: Imu, history: ImuHistory, t: float) -> Array:
     Noise in a Jacobian would seem to be a motion that reveals the scales, and would shrink them. So on each axis, the
     mean reading is held at its last value until it has changed by more than noise could explain.
     """
-    return _responses(imu, history.times, history.readings, t).T.copy()
+    return _intrinsics_jacobian(imu, history.times, history.readings, t)
 
 
 @helper
@@ -57,7 +57,7 @@ def _insignificant(imu: Imu, times: Array, readings: Array, first: int, stop: in
 
 
 @kernel
-def _responses(imu: Imu, times: Array, readings: Array, t_body: float) -> Array:
+def _intrinsics_jacobian(imu: Imu, times: Array, readings: Array, t_body: float) -> Array:
     # An error in D[i, j] adds the raw reading m_j to axis i, which is u = R e_i m_j in the world. Then
     #   gyro:  dθ/dt = u,  dδv/dt = θ x R a         accelerometer:  dδv/dt = u         both:  dδp/dt = δv
     responses, t, R = np.zeros((INTRINSICS.size, MOTION.size)), imu.t, mat(imu.R)
@@ -84,4 +84,8 @@ def _responses(imu: Imu, times: Array, readings: Array, t_body: float) -> Array:
             put_vec_at(response, MOTION.p, add_scaled(p, add_scaled(second, first, 2.0), dt * dt / 6.0))
             put_vec_at(response, MOTION.v, add_scaled(v, add(first, second), 0.5 * dt))
         R, t, k = R_next, until, k if last else k + 1
-    return responses
+    J = np.empty((MOTION.size, INTRINSICS.size))
+    for i in range(MOTION.size):
+        for n in range(INTRINSICS.size):
+            J[i, n] = responses[n, i]
+    return J

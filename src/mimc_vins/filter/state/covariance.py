@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
-from mimc_vins.filter.linalg import blas
-from mimc_vins.filter.linalg.row_sums import add_gram, axpy, mirror, put_scaled
+from mimc_vins.filter.linalg import blas, sparse_rows
+from mimc_vins.filter.linalg.row_sums import add_gram, axpy, inner, mirror, put_scaled
+from mimc_vins.filter.linalg.sparse_rows import GROUP, LANES, padded
 from mimc_vins.filter.state.blocks import FEATURE, POSE, Block, Layout, columns_of
 from mimc_vins.filter.state.rows import Jacobians, LandmarkJacobians, Rows, dense
-from mimc_vins.geometry.small import Array, Integers, dot, vec_at
+from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel, long_kernel
 
-BATCH_ROWS = 56
+BATCH_GROUPS = 10
+_NOTHING, _NO_LANDMARKS = np.empty(0), LandmarkJacobians(np.empty((0, FEATURE.size)), np.empty(0, np.int64))
 
 
 class Covariance:
@@ -20,7 +22,9 @@ class Covariance:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.size = layout.size(0)
-        self.P = np.zeros((layout.capacity, layout.capacity))
+        # Rows are an odd number of cache lines long, so that a column's elements do not evict each other.
+        room = padded(layout.capacity + 1, LANES) | LANES
+        self.P = np.zeros((room, room))
 
     def of(self, block: Block) -> Array:
         """A view of a block's own covariance."""
@@ -46,8 +50,8 @@ class Covariance:
 
     def assign(self, target: Block, jacobians: Jacobians, noise: Array) -> None:
         """Make δtarget = Σ J δblock + independent noise. That is how to propagate, to clone and to initialise."""
-        J = np.hstack([*jacobians.values()]) if len(jacobians) > 1 else next(iter(jacobians.values()))
-        assign(self.P, self.size, target.first, J, columns_of(*jacobians), noise)
+        J = np.concatenate([*jacobians.values()], axis=1) if len(jacobians) > 1 else next(iter(jacobians.values()))
+        assign(self.P, self.size, target.first, np.ascontiguousarray(J), columns_of(*jacobians), noise)
 
     def reset(self, block: Block, sigmas: Array | float) -> None:
         """Forget what was known of a block, and give its errors independent priors. Zero marginalises it."""
@@ -63,10 +67,6 @@ class Covariance:
         """Add the covariance of an independent noise to a block."""
         self.of(block)[:] += noise
 
-    def integrate(self, targets: Integers, rates: Integers, dt: float) -> None:
-        """δtarget += dt δrate, for pairs of columns."""
-        _integrate(self.P, self.size, targets, rates, dt)
-
     def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
         """Drop the oldest clone if asked, and every landmark not listed. Later ones move up."""
         clones = self.layout.all_clones
@@ -78,9 +78,9 @@ class Covariance:
         If the covariance is too broken for an update, that chi-square is infinite.
         """
         (H, block), correction = dense(rows.jacobians), np.zeros(self.size)
-        sparse = rows.landmarks or LandmarkJacobians(np.zeros((len(H), FEATURE.size)), np.full(len(H), -1))
-        landmark_columns = self.layout.columns.landmarks
-        return correction, _update(self.P, rows.residual, H, block.first, *sparse, landmark_columns, correction)
+        sparse, at = rows.landmarks or _NO_LANDMARKS, self.layout.visual.stop
+        weak = _NOTHING if rows.weak_gradient is None else rows.weak_gradient
+        return correction, _update(self.P, rows.residual, H, block.first, *sparse, at, weak, correction)
 
 
 @helper
@@ -103,31 +103,34 @@ def assign(P: Array, size: int, target: int, J: Array, columns: Integers, noise:
     # P[target, :] = J P[columns, :] and P[target, target] = J P[columns, columns] J^T + noise (paper, eq. 19).
     count = len(J)
     JP, own = np.zeros((count, size)), np.empty((count, count))
+    for k in range(len(columns)):
+        source = P[columns[k]]
+        for i in range(count):
+            if J[i, k] != 0.0:
+                axpy(J[i, k], source, JP[i])
+    gathered = np.empty(len(columns))
     for i in range(count):
         for k in range(len(columns)):
-            if J[i, k] != 0.0:
-                axpy(J[i, k], P[columns[k]], JP[i])
+            gathered[k] = JP[i, np.uint64(columns[k])]
         for j in range(i + 1):
-            total = noise[i, j]
-            for k in range(len(columns)):
-                total += JP[i, columns[k]] * J[j, k]
-            own[i, j] = own[j, i] = total
-    for j in range(size):
-        for i in range(count):
-            P[target + i, j] = P[j, target + i] = JP[i, j]
+            own[i, j] = own[j, i] = noise[i, j] + inner(gathered, J[j])
+        put_scaled(1.0, JP[i], P[target + i, :size])
+    for j in range(np.uint64(size)):
+        column = P[j, target:]
+        for i in range(np.uint64(count)):
+            column[i] = JP[i, j]
     for i in range(count):
         for j in range(count):
             P[target + i, target + j] = own[i, j]
 
 
-@kernel
-def _integrate(P: Array, size: int, targets: Integers, rates: Integers, dt: float) -> None:
-    for k in range(len(targets)):
-        target, rate = targets[k], rates[k]
-        axpy(dt, P[rate], P[target, :size])
-        P[target, target] += dt * P[target, rate]
-        for j in range(size):
-            P[j, target] = P[target, j]
+@helper
+def integrate(P: Array, size: int, target: int, rate: int, dt: float) -> None:
+    """δtarget += dt δrate, for two columns."""
+    axpy(dt, P[rate], P[target, :size])
+    P[target, target] += dt * P[target, rate]
+    for j in range(size):
+        P[j, target] = P[target, j]
 
 
 @kernel
@@ -155,38 +158,34 @@ def _update(
     first: int,
     J_landmark: Array,
     landmark: Integers,
-    landmark_columns: Integers,
+    landmarks_at: int,
+    weak_gradient: Array,
     correction: Array,
 ) -> float:
     """Rows are taken a batch at a time, which is the same update for less work than one large factorisation."""
     # With S = H P H^T + I = U^T U and [W w] = U^-T [H P, r]:  δx = W^T w,  P <- P - W^T W,  chi-square = w^T w.
-    size, width, chi2 = len(correction), H.shape[1], 0.0
-    batches = (len(H) + BATCH_ROWS - 1) // BATCH_ROWS
-    most = (len(H) + batches - 1) // batches
-    corrected = correction[first:]
-    all_W, all_S = np.empty((most, size + 1)), np.empty((most, most))
-    for start in range(0, len(H), most):
-        rows = H[start : start + most]
-        count = len(rows)
-        W, S = all_W[:count], all_S[:count, :count]
-        blas.product(rows, P[first : first + width, :size], W[:, :size])
+    size, chi2, rows = len(correction), 0.0, sparse_rows.sparse_rows(H, first, GROUP * FEATURE.size)
+    for i in range(len(landmark)):
+        if landmark[i] >= 0:
+            sparse_rows.put_beyond(rows, i, landmarks_at + FEATURE.size * landmark[i], J_landmark[i])
+    groups, width = len(rows.counts), padded(size + 1, LANES)
+    batches = max(padded(groups, BATCH_GROUPS) // BATCH_GROUPS, 1)
+    most = max(padded(groups, batches) // batches, 1)
+    all_W, all_S = np.empty((GROUP * most, P.shape[1])), np.empty((GROUP * most, GROUP * most + LANES))
+    for start in range(0, groups, most):
+        count = GROUP * min(most, groups - start)
+        W, S = all_W[:count], all_S[:count]
+        sparse_rows.product(rows, start, P, width, W)
+        sparse_rows.product_transposed(W, rows, start, S)
         for i in range(count):
-            left, own = residual[start + i], landmark[start + i]  # What earlier batches have not yet corrected.
-            for j in range(np.uint64(width if start else 0)):
-                left -= rows[i, j] * corrected[j]
-            for k in range(FEATURE.size if own >= 0 else 0):
-                axpy(J_landmark[start + i, k], P[landmark_columns[own] + k], W[i, :size])
-                left -= J_landmark[start + i, k] * correction[landmark_columns[own] + k]
-            W[i, size] = left
-        blas.product_transposed(W[:, first : first + width], rows, S)
-        for j in range(count):
-            S[j, j] += 1.0
-            own = landmark[start + j]
-            for i in range(j + 1 if own >= 0 else 0):
-                S[i, j] += dot(vec_at(W[i], landmark_columns[own]), vec_at(J_landmark[start + j], 0))
-        if not blas.cholesky(S):
+            group, row = start + i // GROUP, GROUP * start + i
+            left = residual[row] if row < len(residual) else 0.0  # What earlier batches have not yet corrected.
+            for k in range(np.uint64(rows.counts[group] if start else 0)):
+                left -= rows.values[group, k, i % GROUP] * correction[np.uint64(rows.columns[group, k])]
+            W[i, size], S[i, i] = left, S[i, i] + 1.0
+        if not blas.cholesky(S[:, :count]):
             return math.inf
-        blas.solve_transposed(S, W)
+        sparse_rows.solve_transposed(S, W, width)
         for i in range(count):
             chi2 += W[i, size] ** 2
             axpy(W[i, size], W[i], correction)
@@ -194,4 +193,7 @@ def _update(
             return math.inf
         add_gram(W, 0, size, -1.0, P)
         mirror(P, size)
-    return chi2
+    for j in range(len(weak_gradient)):  # δx += P H^T r, with the new P
+        if weak_gradient[j] != 0.0:
+            axpy(weak_gradient[j], P[j], correction)
+    return chi2 if math.isfinite(inner(correction, correction)) else math.inf

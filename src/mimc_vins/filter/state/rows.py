@@ -30,6 +30,8 @@ class Rows(NamedTuple):
     jacobians: Jacobians
     gate: float = math.inf
     landmarks: LandmarkJacobians | None = None
+    weak_gradient: Array | None = None
+    """H^T r, by all errors, of further rows that correct the mean, but are too weak to matter to the covariance."""
 
     @classmethod
     def whitened(cls, residual: Array, jacobians: Jacobians, sigmas: Array, gate: float = math.inf) -> "Rows":

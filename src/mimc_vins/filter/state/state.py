@@ -40,8 +40,6 @@ class State:
             self.covariance.reset(self.errors.variables[variable.name], variable.prior_sigmas)
         self.body_frame_covariance: Array | None = None
         """Set only while imu0 has never run: see `body_frame`."""
-        self.last_correction: Array = np.zeros(self.covariance.size)
-        """The error vector by which the last update moved the mean."""
         self._zupt_pose = Clone.table(1)
 
     @property
@@ -55,6 +53,11 @@ class State:
         return self.clone_times[: self.clone_count]
 
     @property
+    def t(self) -> float:
+        """The newest clone's time."""
+        return self.clone_times.item(self.clone_count - 1)
+
+    @property
     def newest(self) -> int:
         """The newest clone's index."""
         return self.clone_count - 1
@@ -62,6 +65,11 @@ class State:
     @property
     def is_full(self) -> bool:
         return self.clone_count == len(self.clones)
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether every camera's tracks count as a tracker's, since their noise has not proved to be white."""
+        return all(self.cameras["noise"]["heavy_tails"].tolist())
 
     @property
     def imu_offsets(self) -> list[float]:
@@ -85,9 +93,6 @@ class State:
 
         The blocks to `consider` count as uncertain, but are not corrected (method: Schmidt updates).
         """
-        if not len(rows.residual):
-            self.last_correction = np.zeros(self.covariance.size)
-            return 0.0
         held = columns_of(*consider) if consider else None
         before = None if held is None else self.covariance.P[held[:, None], held]
         correction, chi2 = self.covariance.update(rows)
@@ -95,7 +100,6 @@ class State:
             self.covariance.P[held[:, None], held], correction[held] = before, 0.0
         if chi2 < math.inf:
             self.correct(correction)
-            self.last_correction = correction
         return chi2
 
     def correct(self, error: Array) -> None:

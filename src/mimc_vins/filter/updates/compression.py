@@ -1,10 +1,12 @@
-"""Measurement compression: the Gram matrix becomes as few rows as its rank (method: MSCKF update)."""
+"""Measurement compression: a step's visual rows become the few that change the covariance (method: MSCKF update)."""
 
 import math
 
 import numpy as np
 
-from mimc_vins.filter.linalg.row_sums import put_scaled
+from mimc_vins.filter.linalg import blas, sparse_rows
+from mimc_vins.filter.linalg.row_sums import axpy, inner, put_scaled
+from mimc_vins.filter.linalg.sparse_rows import GROUP, LANES, padded
 from mimc_vins.filter.state.blocks import FEATURE
 from mimc_vins.filter.state.rows import LandmarkJacobians, Rows
 from mimc_vins.filter.state.state import State
@@ -12,95 +14,139 @@ from mimc_vins.filter.updates.feature_database import USED, Track
 from mimc_vins.filter.updates.feature_rows import RESIDUAL, STATE
 from mimc_vins.filter.updates.linearisation import Linearised, TrackResult
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, kernel
-from mimc_vins.jit.lanes import at_most, higher, highest, lane_numbers, load, store
+from mimc_vins.jit import helper, long_kernel
 from mimc_vins.records import Table
 
-# The matrix is singular along what cannot be observed. Scaled to a unit diagonal, a pivot under this is rounding.
-RANK_TOLERANCE = 1e-10
-_LANES = 32
+# Rows are weak if the trace of their H P H^T is under this. They could lower no variance by more than that share.
+WEAK = 0.05
+ROUNDING = 1e-7  # A trace under this is that of the directions that cannot be observed.
 
 
-def compress(state: State, linearised: Linearised) -> tuple[Rows, float]:
+def compress(state: State, linearised: Linearised, weak: float | None = None) -> tuple[Rows, float]:
     """All of a step's visual rows: the compressed ones, and then those that update SLAM landmarks.
 
-    Also returns the part of the squared residual that compression drops, since no error of the state could explain it.
+    Of each kind, rows with a trace of up to `weak` go into the weak gradient. Also returns the squared residual that
+    is not in the rows.
     """
     visual, (tracks, results, gram, landmark_rows, _) = state.errors.visual, linearised
-    residual, H, J_landmark, landmark, dropped = _compress(
-        tracks, results, gram, landmark_rows, state.covariance.P, visual.first
+    residual, H, J_landmark, landmark, gradient, dropped = _compress(
+        tracks,
+        results,
+        gram,
+        landmark_rows,
+        state.covariance.P,
+        state.covariance.size,
+        visual.first,
+        WEAK if weak is None else weak,
     )
-    return Rows(residual, {visual: H}, landmarks=LandmarkJacobians(J_landmark, landmark)), dropped
+    return Rows(residual, {visual: H}, math.inf, LandmarkJacobians(J_landmark, landmark), gradient), dropped
 
 
 @helper
-def factor(gram: Array, variances: Array) -> Array:
-    """Rows [r H] whose Gram matrix has this upper triangle, by a pivoted Cholesky factorisation that moves no column.
+def _directions(P: Array, first: int, gram: Array) -> Array:
+    """An upper triangular U with U^T U = P, over the errors that the Gram matrix touches. It need not be exact."""
+    width = len(gram) - 1
+    U, used = np.empty((width, width)), np.empty(width)
+    for j in range(width):
+        used[j] = gram[j + 1, j + 1] > 0.0 and P[first + j, first + j] > 0.0
+    for jitter in (1e-12, 1e-8, 1e-4, 1e4):  # A clone may be an exact copy of another.
+        for i in range(width):
+            row, source, own = U[i], P[first + i, first:], used[i]
+            for j in range(np.uint64(width)):
+                row[j] = source[j] * used[j] * own * (j >= i)
+            row[i] += jitter * row[i] + (1.0 - own)
+        if blas.cholesky(U):
+            break
+    for i in range(width):
+        U[i, i] *= used[i]
+    return U
 
-    An error without variance is fixed, and gets a column of zeros. The rows are padded to a multiple of _LANES.
+
+@helper
+def strong_rows(gram: Array, U: Array, weak: float) -> Array:
+    """Orthonormal combinations [r H] of the rows whose Gram matrix has this upper triangle, strongest first.
+
+    They leave a trace of H P H^T of at most `weak`, where P = U^T U.
     """
-    width = -(-len(gram) // _LANES) * _LANES
-    # For each column: whether it is still filled in, the inverse of its diagonal, and the share of that which is left.
-    is_open, inverses, left = np.zeros(width), np.zeros(width), np.zeros(width)
-    rows, is_open[0] = np.zeros((len(gram), width)), 1.0
-    for j in range(1, len(gram)):
-        if gram[j, j] > 0.0 and variances[j - 1] > 0.0:
-            is_open[j], inverses[j], left[j] = 1.0, 1.0 / gram[j, j], 1.0
-    for rank in range(len(gram)):
-        own = _largest(left)
-        if not left[own] > RANK_TOLERANCE:
+    # With A = H^T H, this is a pivoted Cholesky factorisation of U A U^T, which is never formed. The pivot's direction
+    # u gives the row  u^T A / sqrt(u^T A u),  where A is what the earlier rows have left.
+    width, stride = len(U), padded(len(gram), LANES)
+    A, UA = np.zeros((width, stride)), np.empty((padded(width, GROUP), stride))
+    for i in range(width):
+        for j in range(np.uint64(i + 1)):
+            A[i, j] = gram[j, i + 1]
+        put_scaled(1.0, gram[i + 1, i + 1 :], A[i, i + 1 : len(gram)])
+    sparse_rows.product(sparse_rows.sparse_rows(U, 0, 0), 0, A, stride, UA)
+    left, rows, factor = np.empty(width), A, np.empty((width, width))
+    for i in range(width):
+        left[i] = inner(UA[i, 1 + i :], U[i, i:])
+    for rank in range(width):
+        pivot, trace = 0, 0.0
+        for i in range(width):
+            pivot, trace = i if left[i] > left[pivot] else pivot, trace + max(left[i], 0.0)
+        if not trace > weak:
             return rows[:rank]
-        row, scale = rows[rank], math.sqrt(inverses[own] / left[own])
-        for j in range(np.uint64(own)):
-            row[j] = gram[j, own]
-        put_scaled(1.0, gram[own, own:], row[own : len(gram)])
-        for first in range(0, width, _LANES):
-            values = load(row, first, _LANES)
-            for k in range(rank):
-                values -= rows[np.uint64(k), np.uint64(own)] * load(rows, k * width + first, _LANES)
-            values = values * scale * load(is_open, first, _LANES)
-            store(row, first, values)
-            store(left, first, load(left, first, _LANES) - values * values * load(inverses, first, _LANES))
-        is_open[own] = left[own] = 0.0
+        row, scale = rows[rank], 1.0 / math.sqrt(left[pivot])
+        put_scaled(scale, UA[pivot], row)
+        for k in range(rank):
+            axpy(-scale * factor[k, pivot], rows[k], row)
+        for i in range(width):
+            factor[rank, i] = inner(row[1 + i :], U[i, i:]) if left[i] > 0.0 else 0.0
+            left[i] -= factor[rank, i] ** 2
+        left[pivot] = 0.0
     return rows
 
 
 @helper
-def _largest(values: Array) -> int:
-    """The place of the largest value, or zero if none is positive."""
-    most = place = lane_numbers(_LANES) * 0.0
-    for first in range(0, len(values), _LANES):
-        most = higher(load(values, first, _LANES), most)
-    largest = max(highest(most), 1e-300)
-    for first in range(0, len(values), _LANES):
-        place = higher(at_most(largest, load(values, first, _LANES)) * (lane_numbers(_LANES) + first), place)
-    return int(highest(place))
+def _variance(row: Array, P: Array, first: int, own: int, scratch: Array) -> float:
+    """H P H^T for a row [H_f r H], whose landmark's errors begin at `own`."""
+    H, total = row[STATE:], 0.0
+    put_scaled(0.0, H, scratch)
+    for j in range(len(H)):
+        if H[j] != 0.0:
+            axpy(H[j], P[first + j, first:], scratch)
+    for k in range(FEATURE.size):
+        axpy(2.0 * row[k], P[own + k, first:], scratch)
+        total += row[k] * inner(P[own + k, own:], row[: FEATURE.size])
+    return total + inner(H, scratch)
 
 
-@kernel
+@long_kernel
 def _compress(
-    tracks: Table[Track], results: Table[TrackResult], gram: Array, landmark_rows: Array, P: Array, first: int
-) -> tuple[Array, Array, Array, Integers, float]:
-    width, variances = len(gram) - 1, np.empty(len(gram) - 1)
-    for j in range(width):
-        variances[j] = P[first + j, first + j]
-    factored = factor(gram, variances)
-    most, count, dropped = len(factored), len(factored), gram[0, 0]
+    tracks: Table[Track],
+    results: Table[TrackResult],
+    gram: Array,
+    landmark_rows: Array,
+    P: Array,
+    size: int,
+    first: int,
+    weak: float,
+) -> tuple[Array, Array, Array, Integers, Array, float]:
+    width, updated = len(gram) - 1, 0
+    strong = strong_rows(gram, _directions(P, first, gram), weak)
     for n in range(len(tracks)):
-        most += FEATURE.size * (tracks[n].landmark >= 0)
-    residual, H = np.empty(most), np.empty((most, width))
-    J_landmark, landmark = np.empty((most, FEATURE.size)), np.empty(most, np.int64)
-    for i in range(len(factored)):
-        residual[i], landmark[i] = factored[i, 0], -1
+        updated += tracks[n].landmark >= 0
+    most, count, dropped = len(strong) + FEATURE.size * updated, len(strong), gram[0, 0]
+    residual, H, gradient, scratch = np.empty(most), np.empty((most, width)), np.zeros(size), np.empty(width)
+    J_landmark, landmark, visual = np.empty((most, FEATURE.size)), np.empty(most, np.int64), gradient[first:][:width]
+    put_scaled(1.0, gram[0, 1:], visual)
+    for i in range(len(strong)):
+        residual[i], landmark[i] = strong[i, 0], -1
         dropped -= residual[i] ** 2
-        put_scaled(1.0, factored[i, 1:], H[i])
+        put_scaled(1.0, strong[i, 1:], H[i])
+        axpy(-residual[i], H[i], visual)
     for n in range(len(tracks)):
+        own = first + width + FEATURE.size * tracks[n].landmark
         for k in range(FEATURE.size * (tracks[n].landmark >= 0 and results[n].outcome == USED)):
-            row, touched = landmark_rows[n, k], False
-            for j in range(STATE, len(row)):
-                touched |= row[np.uint64(j)] != 0.0
+            row = landmark_rows[n, k]
+            # The last row has only the parallax between this step's images. For one camera, that is next to nothing.
+            if k == FEATURE.rho and (tracks[n].count < 2 or _variance(row, P, first, own, scratch) * updated < weak):
+                axpy(row[RESIDUAL], row[STATE:], visual)
+                axpy(row[RESIDUAL], row, gradient[own : own + FEATURE.size])
+                dropped += row[RESIDUAL] ** 2
+                continue
             put_scaled(1.0, row[STATE:], H[count])
             put_scaled(1.0, row, J_landmark[count])
             residual[count], landmark[count] = row[RESIDUAL], tracks[n].landmark
-            count += touched
-    return residual[:count], H[:count], J_landmark[:count], landmark[:count], dropped
+            count += 1
+    return residual[:count], H[:count], J_landmark[:count], landmark[:count], gradient, dropped

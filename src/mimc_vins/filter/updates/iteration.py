@@ -1,32 +1,25 @@
-"""The iterated EKF: a visual update is made again, linearised at its own result (method: Iterated update).
+"""The iterated EKF: a visual update is linearised again at its own result (method: Iterated update).
 
 The second pass triangulates and weighs each track against poses that the images have corrected, and not against the
-IMU's prediction. These functions write to the state, so only the estimator calls them.
+IMU's prediction.
 """
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
-from mimc_vins.filter.state.blocks import FEATURE
-from mimc_vins.filter.state.rows import Rows
+from mimc_vins.filter.linalg.row_sums import axpy, inner, put_scaled
+from mimc_vins.filter.state.blocks import FEATURE, Block
 from mimc_vins.filter.state.state import State
-from mimc_vins.filter.updates.feature_database import INITIALISED
+from mimc_vins.filter.updates.feature_database import INITIALISED, USED, Track
 from mimc_vins.filter.updates.feature_rows import RESIDUAL, STATE
-from mimc_vins.filter.updates.linearisation import Linearised
+from mimc_vins.filter.updates.linearisation import Linearised, TrackResult
 from mimc_vins.geometry.small import Array
+from mimc_vins.jit import helper, kernel, long_kernel
+from mimc_vins.records import Table
 
-
-class Prior(NamedTuple):
-    """What an update overwrites, but for the mean."""
-
-    P: Array
-    landmark_count: int
-
-    @classmethod
-    def of(cls, state: State) -> "Prior":
-        size = state.covariance.size
-        return cls(state.covariance.P[:size, :size].copy(), state.landmark_count)
+# The first pass ends once it is within this squared Mahalanobis distance of the update's mean, or after so many rounds.
+NEAR_ENOUGH, MOST_ROUNDS = 0.01, 60
 
 
 def is_worthwhile(state: State) -> bool:
@@ -34,24 +27,96 @@ def is_worthwhile(state: State) -> bool:
 
     At the update's result, it is the pixels' noise that gets into the Jacobians. With white noise, that is no better.
     """
-    return bool(state.cameras["noise"]["heavy_tails"].all())
+    return state.has_heavy_tails
 
 
-def take_back(state: State, prior: Prior) -> Array:
-    """Undo the last update in the covariance, but not in the mean. Returns how far that now is from the prior's."""
-    size = len(prior.P)
-    state.covariance.P[:size, :size], state.covariance.size, state.landmark_count = prior.P, size, prior.landmark_count
-    return state.last_correction[:size]
+def first_correction(state: State, linearised: Linearised, consider: list[Block]) -> Array | None:
+    """What the update would add to the mean, found without the new covariance. None if it is zero or not finite."""
+    covariance, correction = state.covariance, np.zeros(state.covariance.size)
+    if not _solve(*linearised[:4], covariance.P, state.errors.visual.first, correction):
+        return None
+    for block in consider:
+        correction[block.span] = 0.0
+    return correction
 
 
-def about_prior_mean(state: State, linearised: Linearised, rows: Rows, offset: Array) -> Rows:
-    """Move the mean back to the prior's, and with it the residual of rows that were linearised `offset` from there."""
-    # r <- r + H offset. A new landmark has no prior mean, so it follows by its own rows:  δf = -H_f^-1 H offset
-    assert rows.landmarks is not None
-    visual, (J, indices) = offset[state.errors.visual.span], rows.landmarks
-    new = linearised.landmark_rows[linearised.results["outcome"] == INITIALISED]
-    followed = -np.linalg.solve(new[:, :, :RESIDUAL], (new[:, :, STATE:] @ visual)[..., None])
-    state.correct(-np.concatenate([offset, followed.ravel()]))
-    residual, own = rows.residual + rows.jacobians[state.errors.visual] @ visual, indices >= 0
-    residual[own] += (J[own] * offset[state.errors.visual.stop :].reshape(-1, FEATURE.size)[indices[own]]).sum(axis=1)
-    return rows._replace(residual=residual)
+def refer_to_prior(state: State, linearised: Linearised, offset: Array) -> None:
+    """Change the residuals of rows that were linearised `offset` from the prior's mean, to what they would be there."""
+    _add_to_residuals(*linearised[:4], offset[state.errors.visual.first :])
+
+
+@helper
+def _gram_times(gram: Array, x: Array, out: Array) -> None:
+    """Add H^T H x, from the upper triangle of [r H]^T [r H]."""
+    for i in range(1, len(gram)):
+        out[i - 1] += inner(x[i - 1 :], gram[i, i:])
+        axpy(x[i - 1], gram[i, i + 1 :], out[i : len(gram) - 1])
+
+
+@helper
+def _predicted(row: Array, landmark: int, x: Array) -> float:
+    """A row [H_f r H] times the visual block's errors and then the landmarks'. Without a landmark, H_f is left out."""
+    own = len(row) - STATE + FEATURE.size * landmark
+    return inner(x, row[STATE:]) + (inner(x[own:], row[: FEATURE.size]) if landmark >= 0 else 0.0)
+
+
+@long_kernel
+def _solve(
+    tracks: Table[Track],
+    results: Table[TrackResult],
+    gram: Array,
+    landmark_rows: Array,
+    P: Array,
+    first: int,
+    correction: Array,
+) -> bool:
+    """Solve (P^-1 + H^T H) δx = H^T r by conjugate gradients, preconditioned with P. It needs no inverse of P.
+
+    One step tells little that the prior does not, so H P H^T has few large eigenvalues, and a few rounds are enough.
+    """
+    size, width = len(correction), len(gram) - 1
+    # `left` is the equations' residual, and `direction` is P times `dual`. Both are zero before `first`.
+    left, dual, image = np.zeros(size - first), np.zeros(size - first), np.empty(size - first)
+    direction, preconditioned, distance = np.zeros(size), np.zeros(size), math.inf
+    for done in range(MOST_ROUNDS + 1):
+        put_scaled(1.0, dual, image)
+        _gram_times(gram, direction[first:], image)
+        for n in range(len(tracks)):
+            own = width + FEATURE.size * tracks[n].landmark
+            for k in range(FEATURE.size * (tracks[n].landmark >= 0 and results[n].outcome == USED)):
+                row = landmark_rows[n, k]
+                value = _predicted(row, tracks[n].landmark, direction[first:]) if done else row[RESIDUAL]
+                axpy(value, row[STATE:], image[:width])
+                axpy(value, row, image[own : own + FEATURE.size])
+        if done:
+            step = distance / inner(direction[first:], image)
+            axpy(step, direction, correction)
+            axpy(-step, image, left)
+        else:  # H^T r
+            put_scaled(1.0, image, left)
+            axpy(1.0, gram[0, 1:], left[:width])
+        put_scaled(0.0, direction, preconditioned)
+        for j in range(len(left)):
+            axpy(left[j], P[first + j], preconditioned)
+        before, distance = distance, inner(preconditioned[first:], left)
+        if not distance > (NEAR_ENOUGH if done else 0.0):
+            return done > 0 and math.isfinite(distance)
+        for vector, new in ((direction, preconditioned), (dual, left)):
+            put_scaled(distance / before, vector, vector)
+            axpy(1.0, new, vector)
+    return True
+
+
+@kernel
+def _add_to_residuals(
+    tracks: Table[Track], results: Table[TrackResult], gram: Array, landmark_rows: Array, offset: Array
+) -> None:
+    # r <- r + H offset. A new landmark has no prior mean, and so no offset of its own.
+    moved = np.zeros(len(gram) - 1)
+    _gram_times(gram, offset, moved)
+    gram[0, 0] += 2.0 * inner(offset, gram[0, 1:]) + inner(offset, moved)
+    axpy(1.0, moved, gram[0, 1:])
+    for n in range(len(tracks)):
+        if results[n].outcome == INITIALISED or (tracks[n].landmark >= 0 and results[n].outcome == USED):
+            for k in range(FEATURE.size):
+                landmark_rows[n, k, RESIDUAL] += _predicted(landmark_rows[n, k], tracks[n].landmark, offset)

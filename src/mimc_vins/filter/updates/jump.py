@@ -12,10 +12,12 @@ from mimc_vins.filter.state.blocks import POSE, Block
 from mimc_vins.filter.state.rows import chi2_quantile
 from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates import slam
-from mimc_vins.filter.updates.compression import compress
-from mimc_vins.filter.updates.feature_database import ACCEPTED, REJECTED
-from mimc_vins.filter.updates.linearisation import Linearised
+from mimc_vins.filter.updates.compression import ROUNDING, compress
+from mimc_vins.filter.updates.feature_database import ACCEPTED, REJECTED, Track
+from mimc_vins.filter.updates.linearisation import Linearised, TrackResult
 from mimc_vins.filter.updates.visual import VisualUpdate
+from mimc_vins.jit import kernel
+from mimc_vins.records import Table
 
 FEWEST_LANDMARKS = 8
 FAILING_SHARE, MENDED_SHARE = 0.3, 0.1  # of the landmarks, which fail before the noise is added, and after
@@ -25,12 +27,18 @@ ROTATION, POSITION, VELOCITY = 0.01, 0.01, 0.05
 
 def is_suspected(linearised: Linearised) -> bool:
     """Whether too many landmarks fail, in every camera that has some. They all fitted the step before."""
-    old = linearised.tracks["landmark"] >= 0
-    failed = linearised.results["outcome"][old] == REJECTED
-    if len(failed) < FEWEST_LANDMARKS or np.count_nonzero(failed) < FAILING_SHARE * len(failed):
-        return False
-    cameras = linearised.tracks["cameras"][old]
-    return bool(np.bitwise_or.reduce(cameras[failed]) == np.bitwise_or.reduce(cameras))
+    return _too_many_fail(linearised.tracks, linearised.results)
+
+
+@kernel
+def _too_many_fail(tracks: Table[Track], results: Table[TrackResult]) -> bool:
+    tested = failed = cameras = failing_cameras = 0
+    for n in range(len(tracks)):
+        if tracks[n].landmark >= 0:
+            tested, cameras = tested + 1, cameras | tracks[n].cameras
+            if results[n].outcome == REJECTED:
+                failed, failing_cameras = failed + 1, failing_cameras | tracks[n].cameras
+    return tested >= FEWEST_LANDMARKS and failed >= FAILING_SHARE * tested and failing_cameras == cameras
 
 
 def explains(state: State, visual: VisualUpdate, active: list[int]) -> bool:
@@ -42,7 +50,7 @@ def explains(state: State, visual: VisualUpdate, active: list[int]) -> bool:
     if np.mean(~np.isin(linearised.results["outcome"][old], ACCEPTED)) > MENDED_SHARE:
         return False
     slam.initialise(state, linearised, visual.database)
-    rows, _ = compress(state, linearised)
+    rows, _ = compress(state, linearised, ROUNDING)
     return state.update(rows) < chi2_quantile(len(rows.residual), 3.1)
 
 

@@ -28,7 +28,7 @@ def constraint_rows(state: State, auxiliary: list[int]) -> Rows:
     """Six rows for each auxiliary IMU: the body's pose according to it must be the newest clone."""
     errors, indices = state.errors, np.array(auxiliary, np.int64)
     residual, by_imus, by_clone = _whitened_constraints(
-        state.imus, indices, state.clones, state.newest, state.times[-1], state.covariance.P, errors.columns.imus
+        state.imus, indices, state.clones, state.newest, state.t, state.covariance.P, errors.columns.imus
     )
     jacobians = {errors.imus[index].all: J for index, J in zip(auxiliary, by_imus, strict=True)}
     return Rows(residual, {**jacobians, errors.clones[state.newest]: by_clone})
@@ -36,7 +36,7 @@ def constraint_rows(state: State, auxiliary: list[int]) -> Rows:
 
 def joining(state: State, index: int, base_index: int, bias_sigmas: Array) -> Joining:
     """Clone an IMU's motion from the newest clone, through its uncertain extrinsics, with all cross-covariances."""
-    imu, base, body, t = state.imus[index].copied(), state.imus[base_index], state.clones[state.newest], state.times[-1]
+    imu, base, body, t = state.imus[index].copied(), state.imus[base_index], state.clones[state.newest], state.t
     # R = R_b R_e,   p = p_b + R_b p_e,   v = v_base + ω x (p - p_base)
     p = body.p + body.R @ imu.extrinsics.p
     v = base.v + np.cross(base.rate, p - base.p)

@@ -29,7 +29,7 @@ def note_outcomes(state: State, linearised: Linearised) -> None:
 def initialise(state: State, linearised: Linearised, database: FeatureDatabase) -> None:
     """Add the new landmarks to the state, anchored in the newest clone."""
     tracks, results, rows = linearised.tracks, linearised.results, linearised.landmark_rows
-    if INITIALISED in results["outcome"]:
+    if INITIALISED in results["outcome"].tolist():
         state.landmark_count = _delayed_initialisation(
             state.landmarks,
             state.landmark_count,

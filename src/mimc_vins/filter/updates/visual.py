@@ -61,13 +61,13 @@ class VisualUpdate:
         database.add(frames)
         poses = frame_poses(state, base, history, database.frame_cameras, database.frame_stamps, self.settings)
         # Frames before the second clone leave with the oldest. Tracks that began in old frames may become landmarks.
-        expiry = state.clone_times[1] - TOLERANCE if state.is_full else -math.inf
-        expiring = bisect.bisect_left(poses.frames["t"], expiry)
+        expiry = state.clone_times.item(1) - TOLERANCE if state.is_full else -math.inf
+        times = poses.frames["t"].tolist()
+        expiring = bisect.bisect_left(times, expiry)
         with_prior = min(free, LANDMARKS_WITH_PRIOR) if self.idle_steps >= MOST_IDLE_STEPS else 0
         tracks = database.tracks(expiring, state.landmarks[: state.landmark_count])
-        has_room = np.count_nonzero(tracks["alive"]) <= len(state.landmarks)
-        age = EARLY_AGE if has_room and state.cameras["noise"]["heavy_tails"].all() else LANDMARK_AGE
-        old = bisect.bisect_left(poses.frames["t"], state.times[-1] - age, lo=expiring)
+        is_early = state.has_heavy_tails and sum(tracks["alive"].tolist()) <= len(state.landmarks)
+        old = bisect.bisect_left(times, state.t - (EARLY_AGE if is_early else LANDMARK_AGE), lo=expiring)
         tracks = choose(tracks, database.entries, Budget(self.settings.window_features, free, with_prior, old))
 
         options = FeatureOptions(self.typical_rho, self.typical_rho, 1.0, free)

@@ -39,12 +39,12 @@ class ZuptDetector:
 
     def is_blind(self, state: State) -> bool:
         """Whether, at the last decision, no camera had shown features for long."""
-        return bool(state.times[-1] - self._last_seen > SPAN)
+        return bool(state.t - self._last_seen > SPAN)
 
     def decide(self, state: State, frames: list[Frame], base: int, typical_rho: float) -> Decision:
         """The rig is at rest if the filter's speed allows it, and every camera that can tell shows it."""
         if any(len(frame.ids) >= LEAST_FEATURES for frame in frames) or self._last_seen == -math.inf:
-            self._last_seen = state.times[-1]
+            self._last_seen = state.t
         if self.is_blind(state):
             self._references = {}
             return Decision()
@@ -52,7 +52,7 @@ class ZuptDetector:
         if math.hypot(*state.imus[base].v.tolist()) > FASTEST + 3.0 * speed_sigma:
             self._references = {}
             return Decision()
-        t, latest = state.times[-1], {frame.camera: frame for frame in frames}
+        t, latest = state.t, {frame.camera: frame for frame in frames}
         found = self._disparities(self._references, latest)
         if _largest(found) <= STILL:
             self._last_still, self._moved = t, {}

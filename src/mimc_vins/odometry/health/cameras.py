@@ -95,7 +95,7 @@ class CameraHealth:
         Returns the cameras that this clears: a shared track that fails counts against all that saw it.
         """
         cleared: set[int] = set()
-        window, before = estimator.state.times[-1] - estimator.state.times[0], self._last_fit
+        window, before = estimator.state.t - estimator.state.times[0], self._last_fit
         if not self.is_trusted:
             if (fit := self._fit(estimator, t)) and (not another_agrees or (before and _agree(fit, before))):
                 self._readmit(estimator, fit)
@@ -117,7 +117,7 @@ class CameraHealth:
         """Refit the extrinsics, at most once for each length of the window."""
         if t < self._next_fit:
             return None
-        self._next_fit = t + estimator.state.times[-1] - estimator.state.times[0]
+        self._next_fit = t + estimator.state.t - estimator.state.times[0]
         begin = estimator.state.times[0] - estimator.state.middle_row_time(self.index, 0.0)
         self._last_fit = refit_camera(estimator, self.index, [one for one in self._recent if one.stamp >= begin])
         return self._last_fit

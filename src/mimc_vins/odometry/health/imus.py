@@ -47,7 +47,7 @@ class ImuHealth:
 
     def survivors(self, estimator: Estimator, active: list[int], running: list[int], t: float) -> list[int]:
         """Those of the active IMUs that are neither silent nor evidently false. A last one is kept while it runs."""
-        since, offsets = estimator.state.times[-1], estimator.state.imu_offsets
+        since, offsets = estimator.state.t, estimator.state.imu_offsets
         causes = {imu: self.feeds[imu].rejections(since - offsets[imu], t - offsets[imu]) for imu in active}
         going_on = [imu for imu in active if imu in running]
         going_on = [imu for imu in going_on if len(causes[imu]) <= MOST_REJECTED] or going_on
