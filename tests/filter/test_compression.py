@@ -1,5 +1,7 @@
 """Compression and the iterated update's first pass, against the plain Kalman update of all rows."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -93,9 +95,19 @@ def test_weak_rows_are_left_out_of_the_covariances_update():
 @given(seeds, counts)
 def test_the_first_pass_finds_the_updates_mean_and_changes_nothing(seed, count):
     problem = Problem(seed, count)
-    found = iteration.first_correction(problem.state, problem.linearised, [])
+    with patch.object(iteration, "LEAST_CHANGE", -1.0):
+        found = iteration.first_correction(problem.state, problem.linearised, [])
     assert problem.squared_distance(found - problem.kalman()[0]) < iteration.NEAR_ENOUGH
     np.testing.assert_array_equal(problem.state.covariance.of(Block(0, len(problem.P))), problem.P)
+
+
+@pytest.mark.parametrize("size", [0.7, 1.4])
+def test_only_a_correction_that_moves_the_residuals_by_a_standard_deviation_is_iterated(size):
+    problem = Problem(0, 60)
+    factor = size / np.linalg.norm(problem.H[:60] @ problem.kalman()[0])
+    problem.linearised.gram[0] *= factor
+    problem.linearised.landmark_rows[:, :, STATE - 1] *= factor
+    assert (iteration.first_correction(problem.state, problem.linearised, []) is None) == (size < 1.0)
 
 
 def test_a_broken_covariance_gives_no_first_pass_and_an_infinite_chi_square():

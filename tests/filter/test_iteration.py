@@ -25,6 +25,7 @@ def test_where_the_model_is_nearly_linear_iterating_changes_nothing(monkeypatch)
                 gap = iterated.landmarks[k].feature.rho - plain.landmarks[k].feature.rho
                 new_landmarks.append(abs(gap) / plain.covariance.sigmas(plain.errors.landmarks[k])[2])
 
+    monkeypatch.setattr(iteration, "LEAST_CHANGE", 0.0)
     monkeypatch.setattr(Estimator, "_visual_update", both_ways)
     run(path="drone", duration_s=10, features=60)
     assert len(shares) > 40 and (np.median(shares, axis=0) < (0.1, 0.01)).all()

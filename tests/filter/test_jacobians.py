@@ -159,7 +159,7 @@ def test_a_landmarks_pixels(estimator, order, camera):
         seen["weight"] = 1.0
         inverse_depth.to_world(feature, state.clones[anchor])
         rows = np.zeros((6, STATE + errors.visual.size))
-        assert fill_rows(rows, layout, seen, feature, (anchor, camera), poses, state.cameras, state.clones)
+        assert fill_rows(rows, layout, seen, feature, (anchor, camera), True, poses, state.cameras, state.clones)
         return rows
 
     expected = by_blocks(lambda other: -rows_at(other)[:, RESIDUAL], state, errors.landmarks[index], errors.visual)

@@ -27,7 +27,6 @@ from mimc_vins.filter.state.state import set_motion
 from mimc_vins.filter.updates import iteration, jump, multi_imu, schmidt, slam
 from mimc_vins.filter.updates.compression import compress
 from mimc_vins.filter.updates.inertial_rest import InertialRestDetector
-from mimc_vins.filter.updates.linearisation import Linearised
 from mimc_vins.filter.updates.visual import VisualUpdate
 from mimc_vins.filter.updates.zupt import ZuptDetector
 from mimc_vins.geometry.small import Array
@@ -260,35 +259,30 @@ class Estimator:
 
     def _visual_update(self, frames: list[Frame], may_jump: bool) -> None:
         """MSCKF features and SLAM landmarks together. Each track has passed its own gate by then."""
-        linearised = self.visual.linearise(self.state, frames, self.base, self.histories[self.base])
+        state, visual, offset = self.state, self.visual, None
+        visual.choose(state, frames, self.base, self.histories[self.base])
+        linearised = visual.linearise(state)
         if may_jump and jump.is_suspected(linearised):
-            if jump.explains(self.state, self.visual, self.active):
-                jump.add_noise(self.state, self.active)
-            linearised = self.visual.linearise_again(self.state)
-        self.visual.take_stock(linearised)
-        if self.settings.learn_noise:
-            self.pixel_noise.learn(linearised, self.state.t - self.state.times[-2], self.state.cameras)
-        slam.note_outcomes(self.state, linearised)
-        if iteration.is_worthwhile(self.state):
-            linearised = self._iterate(linearised)
-        else:
-            slam.initialise(self.state, linearised, self.visual.database)
-        rows, dropped_chi2 = compress(self.state, linearised)
-        self.excess_chi2 += self.update(rows) + dropped_chi2 + self.visual.excess_chi2
-
-    def _iterate(self, linearised: Linearised) -> Linearised:
-        """Linearise again at the update's result, and add the new landmarks there. The mean ends as it was."""
-        state, offset = self.state, iteration.first_correction(self.state, linearised, self._unobservable_blocks())
+            if jump.explains(state, visual, self.active):
+                jump.add_noise(state, self.active)
+            linearised = visual.linearise(state)
+        if iteration.is_worthwhile(state):
+            offset = iteration.first_correction(state, linearised, self._unobservable_blocks())
         if offset is not None:
             state.correct(offset)
-            linearised = self.visual.linearise_accepted(state, linearised, self.base, self.histories[self.base])
+            visual.follow_mean(state, self.base, self.histories[self.base])
+            linearised = visual.linearise(state)
             iteration.refer_to_prior(state, linearised, offset)
-        slam.initialise(state, linearised, self.visual.database)
-        if offset is not None:
-            back = np.zeros(state.covariance.size)
-            back[: len(offset)] = -offset
-            state.correct(back)
-        return linearised
+
+        visual.take_stock(linearised)
+        if self.settings.learn_noise:
+            self.pixel_noise.learn(linearised, state.t - state.times[-2], state.cameras)
+        slam.note_outcomes(state, linearised)
+        slam.initialise(state, linearised, visual.database)
+        if offset is not None:  # Only now, since the new landmarks were triangulated at the corrected poses.
+            state.correct(-offset)
+        rows, dropped_chi2 = compress(state, linearised)
+        self.excess_chi2 += self.update(rows) + dropped_chi2 + visual.excess_chi2
 
     def _unobservable_blocks(self) -> list[Block]:
         return schmidt.unobservable_blocks(self.state, self.active, self.body_imu, self.visual.typical_rho)

@@ -33,6 +33,13 @@ def put_scaled(weight: float, source: Array, target: Array) -> None:
 
 
 @inlined
+def put_zeros(rows: Array) -> None:
+    flat = rows.reshape(-1)
+    for j in range(np.uint64(len(flat))):
+        flat[j] = 0.0
+
+
+@inlined
 def inner(source: Array, row: Array) -> float:
     """The dot product of a row with the start of source."""
     whole, rest = len(row) & -_LANES, len(row) & (_LANES - 1)

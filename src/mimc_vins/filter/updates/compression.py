@@ -123,7 +123,12 @@ def _compress(
     weak: float,
 ) -> tuple[Array, Array, Array, Integers, Array, float]:
     width, updated = len(gram) - 1, 0
-    strong = strong_rows(gram, _directions(P, first, gram), weak)
+    trace = 0.0
+    for j in range(width):  # of H P H^T, from the upper triangle of H^T H
+        trace += (
+            2.0 * inner(P[first + j, first + j :], gram[j + 1, j + 1 :]) - P[first + j, first + j] * gram[j + 1, j + 1]
+        )
+    strong = strong_rows(gram, _directions(P, first, gram), weak) if trace > weak else gram[:0]
     for n in range(len(tracks)):
         updated += tracks[n].landmark >= 0
     most, count, dropped = len(strong) + FEATURE.size * updated, len(strong), gram[0, 0]

@@ -50,13 +50,14 @@ def fill_rows(
     observations: Table[Observation],
     feature: Feature,
     anchor: tuple[int, int],
+    is_anchored: bool,
     poses: FramePoses,
     cameras: Table[Camera],
     clones: Table[Clone],
 ) -> bool:
     """Add two rows for each observation to zeroed rows. False if the feature cannot be seen in one.
 
-    `feature` is in the world, and moves with its `anchor`: a clone and a camera.
+    `feature` is in the world, and if it `is_anchored`, moves with its `anchor`: a clone and a camera.
     """
     J_lens, weights = np.zeros((2, WHOLE_LENS_SIZE)), np.empty(poses.weights.shape[2])
     anchor_clone, anchor_camera, rho = clones[anchor[0]], cameras[anchor[1]], feature.rho
@@ -89,6 +90,7 @@ def fill_rows(
                 by_rotation, by_position = clone_jacobians(gradients[axis], fej_arm, rho, weights[k])
                 add_vec_at(row, clone_at + POSE.R, by_rotation, 1.0)
                 add_vec_at(row, clone_at + POSE.p, by_position, 1.0)
-            J_anchor = by_anchor(gradients[axis], anchor_arm, rho, anchor_clone, anchor_camera)
-            add_anchor_jacobians(J_anchor, row, layout.clones + POSE.size * anchor[0], layout.cameras[anchor[1]])
+            if is_anchored:
+                J_anchor = by_anchor(gradients[axis], anchor_arm, rho, anchor_clone, anchor_camera)
+                add_anchor_jacobians(J_anchor, row, layout.clones + POSE.size * anchor[0], layout.cameras[anchor[1]])
     return True

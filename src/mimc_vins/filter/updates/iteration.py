@@ -20,6 +20,7 @@ from mimc_vins.records import Table
 
 # The first pass ends once it is within this squared Mahalanobis distance of the update's mean, or after so many rounds.
 NEAR_ENOUGH, MOST_ROUNDS = 0.01, 60
+LEAST_CHANGE = 1.0  # of the whitened residuals, squared and summed over all: one standard deviation
 
 
 def is_worthwhile(state: State) -> bool:
@@ -31,9 +32,13 @@ def is_worthwhile(state: State) -> bool:
 
 
 def first_correction(state: State, linearised: Linearised, consider: list[Block]) -> Array | None:
-    """What the update would add to the mean, found without the new covariance. None if it is zero or not finite."""
-    covariance, correction = state.covariance, np.zeros(state.covariance.size)
-    if not _solve(*linearised[:4], covariance.P, state.errors.visual.first, correction):
+    """What the update would add to the mean, found without the new covariance. It has room for new landmarks.
+
+    None if that would hardly change the MSCKF features' residuals, or if the covariance is broken.
+    """
+    covariance, correction = state.covariance, np.zeros(state.errors.capacity)
+    change = _solve(*linearised[:4], covariance.P, state.errors.visual.first, correction[: covariance.size])
+    if not LEAST_CHANGE < change < math.inf:
         return None
     for block in consider:
         correction[block.span] = 0.0
@@ -69,10 +74,11 @@ def _solve(
     P: Array,
     first: int,
     correction: Array,
-) -> bool:
+) -> float:
     """Solve (P^-1 + H^T H) δx = H^T r by conjugate gradients, preconditioned with P. It needs no inverse of P.
 
     One step tells little that the prior does not, so H P H^T has few large eigenvalues, and a few rounds are enough.
+    Returns |H δx|² over the rows that are free of their features.
     """
     size, width = len(correction), len(gram) - 1
     # `left` is the equations' residual, and `direction` is P times `dual`. Both are zero before `first`.
@@ -100,11 +106,13 @@ def _solve(
             axpy(left[j], P[first + j], preconditioned)
         before, distance = distance, inner(preconditioned[first:], left)
         if not distance > (NEAR_ENOUGH if done else 0.0):
-            return done > 0 and math.isfinite(distance)
+            break
         for vector, new in ((direction, preconditioned), (dual, left)):
             put_scaled(distance / before, vector, vector)
             axpy(1.0, new, vector)
-    return True
+    put_scaled(0.0, dual, image)
+    _gram_times(gram, correction[first:], image)
+    return inner(correction[first:], image[:width]) if math.isfinite(distance) else math.inf
 
 
 @kernel

@@ -45,7 +45,7 @@ def explains(state: State, visual: VisualUpdate, active: list[int]) -> bool:
     """Try a jump on a copy. Under its noise any one landmark passes the gate, so all are tested together as well."""
     state = copy.deepcopy(state)
     add_noise(state, active)
-    linearised = visual.linearise_again(state)
+    linearised = visual.linearise(state)
     old = linearised.tracks["landmark"] >= 0
     if np.mean(~np.isin(linearised.results["outcome"][old], ACCEPTED)) > MENDED_SHARE:
         return False

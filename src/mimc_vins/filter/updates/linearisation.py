@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.filter.linalg.row_sums import add_gram, put_scaled
+from mimc_vins.filter.linalg.row_sums import add_gram, axpy, put_scaled, put_zeros
 from mimc_vins.filter.models.interpolation import FramePoses
 from mimc_vins.filter.models.inverse_depth import to_world
 from mimc_vins.filter.models.reprojection import OBSERVATION, Observation, observe
-from mimc_vins.filter.state.blocks import FEATURE, Columns, Feature, Landmark
+from mimc_vins.filter.state.blocks import CAMERA, FEATURE, Columns, Feature, Landmark
 from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates.feature_database import (
     ACCEPTED,
@@ -145,32 +145,25 @@ def _linearise(
                     put_scaled(weight, rows[k], batch[filled])
                     filled += 1
                 if use == LANDMARK or outcome == INITIALISED:
-                    _scatter_rows(rows[: min(count, FEATURE.size)], layout.columns, visual_column, landmark_rows[n])
+                    put_zeros(landmark_rows[n])
+                    for k in range(min(count, FEATURE.size)):
+                        put_scaled(1.0, rows[k], landmark_rows[n, k, :STATE])
+                        _scatter(rows[k, STATE:], layout.columns, visual_column, 0, landmark_rows[n, k, STATE:])
             n += 1
             if filled >= BATCH or n == len(tracks) or tracks[n].cameras != mask:
                 add_gram(batch[:filled], RESIDUAL, len(gram), 1.0, gram)
                 filled = 0
-        _scatter_gram(gram, layout.columns, visual_column, whole_gram)
+        whole_gram[0, 0] += gram[0, 0]
+        for i in range(len(gram)):
+            target = whole_gram[1 + layout.columns[i - 1] - visual_column if i else 0, 1:]
+            _scatter(gram[i, 1:], layout.columns, visual_column, max(i - 1, 0), target)
 
 
 @helper
-def _scatter_gram(gram: Array, columns: Integers, first: int, whole: Array) -> None:
-    """Add the Gram matrix of some of the state's columns to that of all from `first` on."""
-    whole[0, 0] += gram[0, 0]
-    for i in range(len(gram)):
-        target = whole[1 + columns[i - 1] - first if i else 0]
-        for j in range(np.uint64(max(i - 1, 0)), np.uint64(len(columns))):
-            target[np.uint64(1 + columns[j] - first)] += gram[i, j + np.uint64(1)]
-
-
-@helper
-def _scatter_rows(rows: Array, columns: Integers, first: int, out: Array) -> None:
-    """Copy rows that hold some of the state's columns into rows that hold all from `first` on, and zero the rest."""
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = 0.0
-    for i in range(len(rows)):
-        put_scaled(1.0, rows[i], out[i, :STATE])
-        source, target = rows[i, STATE:], out[i, STATE:]
-        for j in range(np.uint64(len(columns))):
-            target[np.uint64(columns[j] - first)] = source[j]
+def _scatter(row: Array, columns: Integers, first: int, start: int, whole: Array) -> None:
+    """Add a row that holds some of the state's columns to one that holds all from `first` on, from a place on."""
+    while start < len(columns):  # A run of adjacent columns ends at the last clone, or at a camera's last column.
+        is_last = columns[-1] - columns[start] == len(columns) - 1 - start
+        stop = len(columns) if is_last else start - start % CAMERA.size + CAMERA.size
+        axpy(1.0, row[start:], whole[columns[start] - first :][: stop - start])
+        start = stop

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.filter.linalg import blas
-from mimc_vins.filter.linalg.row_sums import put_scaled, reflect
+from mimc_vins.filter.linalg.row_sums import put_scaled, put_zeros, reflect
 from mimc_vins.filter.models.interpolation import FramePoses
 from mimc_vins.filter.models.reprojection import Observation
 from mimc_vins.filter.state.blocks import FEATURE, Camera, Clone, Feature
@@ -91,10 +91,11 @@ def process_track(
             if outcome not in ACCEPTED:
                 return outcome, 0
         count = 2 * len(observations) + (prior_weight > 0.0)
-        for i in range(count):
-            for j in range(rows.shape[1]):
-                rows[i, j] = 0.0
-        if not fill_rows(rows, layout, observations, feature, anchor, view.poses, view.cameras, view.clones):
+        put_zeros(rows[:count])
+        # The null-space projection would remove all that an anchor adds to the rows of an MSCKF feature.
+        if not fill_rows(
+            rows, layout, observations, feature, anchor, use != MSCKF, view.poses, view.cameras, view.clones
+        ):
             break
         if use != LANDMARK and not second_try:
             white_noise.measure(rows, observations, white_variances)

@@ -55,35 +55,33 @@ class VisualUpdate:
         self.idle_steps = 0
         """Steps since the tracks or a ZUPT last constrained the pose."""
 
-    def linearise(self, state: State, frames: list[Frame], base: int, history: ImuHistory) -> Linearised:
-        """Take in new frames, and linearise the tracks that are due."""
+    def choose(self, state: State, frames: list[Frame], base: int, history: ImuHistory) -> None:
+        """Take in new frames, and choose the tracks that are due."""
         database, free = self.database, len(state.landmarks) - state.landmark_count
         database.add(frames)
-        poses = frame_poses(state, base, history, database.frame_cameras, database.frame_stamps, self.settings)
+        self.follow_mean(state, base, history)
         # Frames before the second clone leave with the oldest. Tracks that began in old frames may become landmarks.
         expiry = state.clone_times.item(1) - TOLERANCE if state.is_full else -math.inf
-        times = poses.frames["t"].tolist()
+        times = self._poses.frames["t"].tolist()
         expiring = bisect.bisect_left(times, expiry)
         with_prior = min(free, LANDMARKS_WITH_PRIOR) if self.idle_steps >= MOST_IDLE_STEPS else 0
         tracks = database.tracks(expiring, state.landmarks[: state.landmark_count])
         is_early = state.has_heavy_tails and sum(tracks["alive"].tolist()) <= len(state.landmarks)
         old = bisect.bisect_left(times, state.t - (EARLY_AGE if is_early else LANDMARK_AGE), lo=expiring)
-        tracks = choose(tracks, database.entries, Budget(self.settings.window_features, free, with_prior, old))
+        self._tracks = choose(tracks, database.entries, Budget(self.settings.window_features, free, with_prior, old))
+        self._options, self._is_linearised = FeatureOptions(self.typical_rho, self.typical_rho, 1.0, free), False
 
-        options = FeatureOptions(self.typical_rho, self.typical_rho, 1.0, free)
-        self._chosen = tracks, poses, options
-        return linearise(state, database, *self._chosen)
+    def linearise(self, state: State) -> Linearised:
+        """The chosen tracks. It may be called again, after the covariance or the mean has changed."""
+        if self._is_linearised:
+            self.database.entries["used"] = False
+        self._is_linearised = True
+        return linearise(state, self.database, self._tracks, self._poses, self._options)
 
-    def linearise_again(self, state: State) -> Linearised:
-        """The same tracks at the same mean, after the covariance has changed."""
-        self.database.entries["used"] = False
-        return linearise(state, self.database, *self._chosen)
-
-    def linearise_accepted(self, state: State, earlier: Linearised, base: int, history: ImuHistory) -> Linearised:
-        """The tracks that have passed the gate, after the mean has changed."""
+    def follow_mean(self, state: State, base: int, history: ImuHistory) -> None:
+        """Interpolate the frames' poses again, after the mean has moved."""
         database = self.database
-        poses = frame_poses(state, base, history, database.frame_cameras, database.frame_stamps, self.settings)
-        return linearise(state, database, earlier.tracks[earlier.results["outcome"] >= USED], poses, self._chosen[2])
+        self._poses = frame_poses(state, base, history, database.frame_cameras, database.frame_stamps, self.settings)
 
     def accepted(self, camera: int) -> int:
         """How many of a camera's tracks passed the gate in the last step."""
