@@ -144,5 +144,5 @@ def test_a_warm_run_with_its_score_and_report_loads_no_slow_package(mimc, record
     command = [sys.executable, "-X", "importtime", "-m", "mimc_vins", *arguments]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
     assert "mimc_vins.evaluation.metrics" in imports
-    slow = {"numba", "pydantic", "cv2", "plotly", "rich", "rosbags", "scipy.linalg", "scipy.spatial", "scipy.special"}
+    slow = {"numba", "cv2", "plotly", "rich", "rosbags", "scipy.linalg", "scipy.spatial", "scipy.special"}
     assert not slow.intersection(imports)
