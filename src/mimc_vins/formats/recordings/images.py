@@ -46,6 +46,8 @@ def read_image(path: str | Path, with_alpha: bool = False) -> Pixels:
 
 def decode_image(data: bytes, place: str, with_alpha: bool = False) -> Pixels:
     """As `read_image`, from a file's bytes."""
+    if not with_alpha and (plain := decode_grey_jpeg(data)) is not None:
+        return plain
     if (side := _declared_side(data)) > MOST_PIXELS_A_SIDE:
         raise InputError(f"{place}: an image may have at most {MOST_PIXELS_A_SIDE} pixels a side. Is it damaged?")
     if side and not with_alpha and (plain := _decode_plain(data)) is not None:
@@ -84,12 +86,10 @@ def write_png(path: Path, pixels: Pixels) -> None:
 
 def _decode_plain(data: bytes) -> Pixels | None:
     """The usual sound files, with the same result as OpenCV's but sooner. None for the rest."""
-    if not data.startswith(_JPEG):
-        return decode_grey_png(data)
-    if (pixels := decode_grey_jpeg(data)) is None and simplejpeg:
+    if simplejpeg and data.startswith(_JPEG):
         with contextlib.suppress(ValueError, KeyError):
             return simplejpeg.decode_jpeg(data, "gray", strict=True)[:, :, 0]
-    return pixels
+    return decode_grey_png(data)
 
 
 def _declared_side(data: bytes) -> int:

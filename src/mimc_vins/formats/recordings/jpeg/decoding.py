@@ -1,12 +1,15 @@
 """A file's segments, and its one scan."""
 
+import functools
 import struct
+from typing import NamedTuple
 
 import numpy as np
 
 from mimc_vins.formats.recordings.jpeg import huffman
 from mimc_vins.formats.recordings.jpeg.huffman import CODE_BITS, GROUP, GROUP_SIZE, PAIRS_SIZE, SPARE, Bytes
 from mimc_vins.formats.recordings.jpeg.transform import write_group
+from mimc_vins.formats.rigs.sensors import MOST_PIXELS_A_SIDE
 from mimc_vins.geometry.small import Pixels
 from mimc_vins.jit import long_kernel
 
@@ -14,29 +17,50 @@ _FRAME, _HUFFMAN, _SCAN, _QUANTISER, _COMMENT = 0xC0, 0xC4, 0xDA, 0xDB, 0xFE
 _APPLICATIONS = range(0xE0, 0xF0)
 _SEGMENT = struct.Struct(">BBH")
 _GREY_FRAME = struct.Struct(">BHHBBBB")
+_GREY_SCAN, _GREY_SCAN_SIZE = b"\xff\xda\x00\x08\x01", 10  # how its header begins, and its length
+_LONGEST_HEADER = 2**13
 _WHOLE_BLOCKS = b"\x00\x3f\x00"  # how the header of a scan ends that is not progressive
+
+
+class _Header(NamedTuple):
+    width: int
+    height: int
+    steps: Bytes
+    dc_table: Bytes
+    ac_table: Bytes
 
 
 def decode_grey_jpeg(data: bytes) -> Pixels | None:
     """None for any other kind of file, for one with restart markers, and for a damaged one."""
-    if not (data.startswith(b"\xff\xd8") and data.endswith(b"\xff\xd9") and (found := _segments(data))):
+    at = data.find(_GREY_SCAN, 0, _LONGEST_HEADER) + _GREY_SCAN_SIZE
+    if not (data.endswith(b"\xff\xd9") and (header := _header(data[:at]))):
         return None
-    frame, scan, tables, at = found
+    width, height = header.width, header.height
+    # A block takes two bits at least, so a small file cannot claim much memory.
+    if width * height > 256 * len(data):
+        return None
+    pixels = np.empty((height + 7) * width + 8 * GROUP, np.uint8)
+    is_sound = _decode(np.frombuffer(data, np.uint8)[at:-2], *header, pixels)
+    return pixels[: height * width].reshape(height, width) if is_sound else None
+
+
+@functools.lru_cache(16)
+def _header(data: bytes) -> _Header | None:
+    """What a file says before its scan's data. Most cameras say the same each time."""
+    if not (data.startswith(b"\xff\xd8") and (found := _segments(data))):
+        return None
+    frame, scan, tables = found
     bits, height, width, components, name, sampling, quantiser = _GREY_FRAME.unpack(frame)
     if (bits, components, sampling) != (8, 1, 0x11) or scan[:2] != bytes([1, name]) or scan[3:] != _WHOLE_BLOCKS:
         return None
     keys = (_QUANTISER, quantiser), (_HUFFMAN, scan[2] >> 4), (_HUFFMAN, 16 | scan[2] & 15)
-    # A block takes two bits at least, so a small file cannot claim much memory.
-    if not (0 < width * height <= 256 * len(data) and all(key in tables for key in keys)):
+    if not (0 < min(width, height) <= max(width, height) <= MOST_PIXELS_A_SIDE and all(key in tables for key in keys)):
         return None
-    steps, dc_table, ac_table = (np.frombuffer(tables[key], np.uint8) for key in keys)
-    pixels = np.empty((height + 7) * width + 8 * GROUP, np.uint8)
-    is_sound = _decode(np.frombuffer(data, np.uint8)[at:-2], steps, dc_table, ac_table, width, height, pixels)
-    return pixels[: height * width].reshape(height, width) if is_sound else None
+    return _Header(width, height, *(np.frombuffer(tables[key], np.uint8) for key in keys))
 
 
-def _segments(data: bytes) -> tuple[bytes, bytes, dict[tuple[int, int], bytes], int] | None:
-    """The headers of the frame and of the scan, the tables by their kind and number, and where the scan begins."""
+def _segments(data: bytes) -> tuple[bytes, bytes, dict[tuple[int, int], bytes]] | None:
+    """The headers of the frame and of the scan, and the tables by their kind and number."""
     tables: dict[tuple[int, int], bytes] = {}
     frame, at = b"", 2
     while at + _SEGMENT.size <= len(data):
@@ -45,7 +69,7 @@ def _segments(data: bytes) -> tuple[bytes, bytes, dict[tuple[int, int], bytes], 
         if mark != 0xFF or length < 2:
             return None
         if kind == _SCAN:
-            return (frame, content, tables, at) if frame else None
+            return (frame, content, tables) if frame and at == len(data) else None
         if kind == _FRAME and not frame and len(content) == _GREY_FRAME.size:
             frame = content
         elif kind in (_QUANTISER, _HUFFMAN):
@@ -60,7 +84,7 @@ def _segments(data: bytes) -> tuple[bytes, bytes, dict[tuple[int, int], bytes], 
 
 
 @long_kernel
-def _decode(scan: Bytes, steps: Bytes, dc: Bytes, ac: Bytes, width: int, height: int, pixels: Bytes) -> bool:
+def _decode(scan: Bytes, width: int, height: int, steps: Bytes, dc: Bytes, ac: Bytes, pixels: Bytes) -> bool:
     """Whether the scan holds just the image's blocks. `pixels` needs room for whole blocks, and one group more."""
     stream, pairs = np.zeros(len(scan) + SPARE, np.uint8), np.empty(PAIRS_SIZE, np.int8)
     dc_codes, codes = np.empty(1 << CODE_BITS, np.int16), np.empty(1 << CODE_BITS, np.int16)
