@@ -17,7 +17,7 @@ NONE = np.empty((0, 2))
 def detect(image, old=NONE, most=80):
     grid, features = grid_for(usable_pixels(camera()), most), room_for(most)
     features.used[0], features.uv[: len(old)] = len(old), old
-    added = refill(image, pyramid_of(image), grid, features, most, 0, workspace())
+    added = compiled(refill)(image, pyramid_of(image), grid, features, most, 0, workspace())
     assert features.ids[len(old) : features.used[0]].tolist() == list(range(added))
     return features.uv[len(old) : features.used[0]], grid.spacing_px
 

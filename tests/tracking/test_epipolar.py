@@ -62,6 +62,15 @@ def test_too_few_pairs_are_all_kept():
     assert consistent(before, now, np.zeros(7), None, FOCAL_PX, rng).all()
 
 
+@pytest.mark.parametrize("count", [7, 40])
+def test_pairs_without_a_bearing_go_and_spoil_no_others(count):
+    rng = np.random.default_rng(0)
+    before = unit(rng.normal(size=(count, 3)))
+    now = before.copy()
+    before[1], now[3] = np.nan, np.nan
+    assert np.flatnonzero(~consistent(before, now, np.zeros(count), np.eye(3), FOCAL_PX, rng)).tolist() == [1, 3]
+
+
 def test_identical_bearings_are_all_kept():
     rng = np.random.default_rng(0)
     same = unit(rng.normal(size=(40, 3)))

@@ -132,7 +132,7 @@ def _tracked(
             yield frame
             continue
         if tracker is None:
-            from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
+            from mimc_vins.tracking.tracker import Tracker  # It is loaded only if there are images.
 
             tracker = Tracker(camera, settings, index * IDS_PER_CAMERA)
         yield tracker.track(frame.t_ns, pixels_of(frame), None)

@@ -35,7 +35,7 @@ class ImageStore:
         """Keep a camera's images that are nearest to the stamps. One that cannot be read is left out."""
         if not (len(frames) and isinstance(next(recording.measurements([camera.name]), None), Image)):
             return
-        from mimc_vins.tracking.images import to_grey  # OpenCV is loaded only if there are images.
+        from mimc_vins.tracking.images import to_grey  # It is loaded only if there are images.
 
         stored = recording.stamps_ns(camera.name)
         nearest = stored[(stored[:-1] + np.diff(stored) // 2).searchsorted(stamps_ns)]

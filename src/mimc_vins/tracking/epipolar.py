@@ -62,6 +62,15 @@ def draws(rng: np.random.Generator) -> Iterator[Array]:
 
 
 @helper
+def is_known(R: Array) -> bool:
+    """Whether a rotation is finite."""
+    summed = 0.0
+    for k in range(3):
+        summed += R[k, 0] + R[k, 1] + R[k, 2]
+    return abs(summed) < math.inf  # `isfinite` subtracts a value from itself, which the compiler may cancel in a sum.
+
+
+@helper
 def keep_pixels(
     before: Array, lens: LensValues, uv: Array, height: int, R: Array, focal_px: float, drawn: Array, kept: Flags
 ) -> None:
@@ -82,13 +91,13 @@ def keep_consistent(
     """
     places, count = np.empty(len(now), np.int64), 0
     for i in range(len(now)):
-        kept[i] = kept[i] and math.isfinite(before[i, 0] + now[i, 0])
+        kept[i] = kept[i] and abs(before[i, 0] + now[i, 0]) < math.inf
         places[count] = i
         count += kept[i]
     if count < FEWEST:
         return
     R = (vec_at(R_now_before[0], 0), vec_at(R_now_before[1], 0), vec_at(R_now_before[2], 0))
-    if not math.isfinite(R_now_before.sum()):
+    if not is_known(R_now_before):
         R = _best_rotation(before, now, places[:count])
     pairs = np.zeros((_FIELDS, -(-count // _LANES) * _LANES))
     for n in range(count):

@@ -1,18 +1,17 @@
 """Tracks features from one image to the next: KLT, drift correction on reference patches, outlier rejection."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, long_kernel
+from mimc_vins.jit import helper
 from mimc_vins.tracking import epipolar, klt, reference_patches
 from mimc_vins.tracking.detector import Grid, keep_usable
 from mimc_vins.tracking.features import Features, keep
 from mimc_vins.tracking.neighbours import borrow_flow, thin_out
 from mimc_vins.tracking.patches import Bytes, Flags, Floats
-from mimc_vins.tracking.prediction import predict
+from mimc_vins.tracking.prediction import LensValues, predict
 from mimc_vins.tracking.pyramid import Pyramid, fill
 
 LEAST_CORRELATION = 0.8
@@ -30,8 +29,7 @@ _STILL = np.eye(3)
 class Motion(NamedTuple):
     """A camera's lens, and what is known of its motion since the last image."""
 
-    model: int
-    lens: Array
+    lens: LensValues
     focal_px: float
     R_now_before: Array
     """Not finite if there is no gyro."""
@@ -39,7 +37,7 @@ class Motion(NamedTuple):
     had_gyro: bool
 
 
-@long_kernel
+@helper
 def advance(
     grey: Bytes,
     before: Pyramid,
@@ -49,16 +47,13 @@ def advance(
     features: Features,
     drawn: Array,
     work: Floats,
-) -> bool:
-    """Fill the new pyramid, move the features to it, and drop those that are lost, wrong or crowded.
-
-    Returns whether there was a gyro.
-    """
+) -> None:
+    """Fill the new pyramid, move the features to it, and drop those that are lost, wrong or crowded."""
     fill(now, grey)
-    count, lens, interval_s, R = features.used[0], (motion.model, motion.lens), motion.interval_s, motion.R_now_before
-    has_gyro = math.isfinite(R.sum())
+    count, lens, interval_s, R = features.used[0], motion.lens, motion.interval_s, motion.R_now_before
+    has_gyro = epipolar.is_known(R)
     if count == 0:
-        return has_gyro
+        return
     uv, flow = features.uv[:count], features.flows
     bearings, rotated, changes = predict(lens, lens, uv, R if has_gyro else _STILL.copy())
     lasting_s = interval_s * (has_gyro == motion.had_gyro)  # Only without a gyro does the flow include the rotation.
@@ -72,7 +67,6 @@ def advance(
     epipolar.keep_pixels(bearings, lens, uv, len(grey), R, motion.focal_px, drawn, kept)
     thin_out(uv, _CROWDED_SPACINGS * grid.spacing_px, kept)
     keep(features, kept)
-    return has_gyro
 
 
 @helper

@@ -65,11 +65,12 @@ class LearntMask:
             self._hide(self.spots[kept], self._credits[kept])
 
     def _hide(self, spots: Array, credits: Integers) -> None:
-        import cv2  # Few runs need OpenCV, and it is slow to import.
-
         self.spots, self._credits = spots, credits
-        hidden = np.zeros(self._usable.shape, np.uint8)
-        dots = np.rint(spots).astype(np.int32)[:, None].repeat(2, axis=1)  # A thick line of no length is a disc.
-        cv2.polylines(hidden, list(dots), False, (1,), round(2.0 * self._grid.spacing_px))
-        np.greater(self._usable, hidden.view(np.bool_), out=self._grid.usable)
+        reach, (height, width) = round(self._grid.spacing_px), self._usable.shape
+        offsets = np.arange(-reach, reach + 1) ** 2
+        disc = offsets[:, None] + offsets <= reach**2
+        hidden = np.zeros((height + 2 * reach, width + 2 * reach), np.bool_)
+        for u, v in np.rint(spots).astype(np.int64).tolist():
+            hidden[v : v + len(disc), u : u + len(disc)] |= disc
+        np.greater(self._usable, hidden[reach:-reach, reach:-reach], out=self._grid.usable)
         self._grid.searchable[:] = searchable_cells(self._grid.usable, self._grid.side)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper
 from mimc_vins.tracking.patches import Flags
@@ -21,9 +23,11 @@ def borrow_flow(uv: Array, flow: Array, known: Flags) -> None:
 @helper
 def thin_out(uv: Array, gap_px: float, kept: Flags) -> None:
     """Of two kept features closer than the gap, drop the later."""
+    us, vs, count = np.empty(len(uv)), np.empty(len(uv)), 0  # The kept ones, so that the inner loop vectorises.
     for i in range(len(uv)):
-        clashes = 0
-        for j in range(i):
-            du, dv = uv[j, 0] - uv[i, 0], uv[j, 1] - uv[i, 1]
-            clashes += kept[j] & (du * du + dv * dv < gap_px * gap_px)
+        u, v, clashes = uv[i, 0], uv[i, 1], 0
+        for j in range(count):
+            clashes += (us[j] - u) * (us[j] - u) + (vs[j] - v) * (vs[j] - v) < gap_px * gap_px
         kept[i] &= clashes == 0
+        us[count], vs[count] = u, v
+        count += kept[i]

@@ -87,7 +87,7 @@ class TrackerThread:
 
     def _track(self, image: Image, hint: Hint) -> Tracked:
         if self._tracker is None:
-            from mimc_vins.tracking.tracker import Tracker  # OpenCV is loaded only if there are images.
+            from mimc_vins.tracking.tracker import Tracker  # It is loaded only if there are images.
 
             self._tracker = Tracker(self.camera, self.settings, self.index * IDS_PER_CAMERA)
         rotation = hint.R_now_before
@@ -102,8 +102,8 @@ class TrackerThread:
         if self._last and _same(pixels, self._last[0]):
             # Exactly the same tracks show that the camera has frozen. The tracker's would differ by rounding.
             return Tracked(Tracks(image.sensor, image.t_ns, self._last[1].ids, self._last[1].uv))
-        share = self.share
-        tracks = self._tracker.track(image.t_ns, pixels, rotation, _overlaps(hint.partners), share)
+        share, overlaps = self.share, _overlaps(hint.partners) if hint.partners else ()
+        tracks = self._tracker.track(image.t_ns, pixels, rotation, overlaps, share)
         self.shed_features += self.settings.features - self._tracker.most(share)
         self._last, self._skipped_rotations = (pixels, tracks), []
         return Tracked(tracks, self._tracker.view() if self.shows_views else None)
