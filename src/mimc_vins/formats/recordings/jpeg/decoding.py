@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.formats.recordings.jpeg import huffman
-from mimc_vins.formats.recordings.jpeg.huffman import CODE_BITS, GROUP, GROUP_SIZE, PAIRS_SIZE, SPARE, Bytes
+from mimc_vins.formats.recordings.jpeg.huffman import CODE_BITS, CODES_SIZE, GROUP, GROUP_SIZE, PAIRS_SIZE, SPARE, Bytes
 from mimc_vins.formats.recordings.jpeg.transform import write_group
 from mimc_vins.formats.rigs.sensors import MOST_PIXELS_A_SIDE
 from mimc_vins.geometry.small import Pixels
@@ -87,7 +87,7 @@ def _segments(data: bytes) -> tuple[bytes, bytes, dict[tuple[int, int], bytes]] 
 def _decode(scan: Bytes, width: int, height: int, steps: Bytes, dc: Bytes, ac: Bytes, pixels: Bytes) -> bool:
     """Whether the scan holds just the image's blocks. `pixels` needs room for whole blocks, and one group more."""
     stream, pairs = np.zeros(len(scan) + SPARE, np.uint8), np.empty(PAIRS_SIZE, np.int8)
-    dc_codes, codes = np.empty(1 << CODE_BITS, np.int16), np.empty(1 << CODE_BITS, np.int16)
+    dc_codes, codes = np.empty(CODES_SIZE, np.int16), np.empty(CODES_SIZE, np.int16)
     end = 8 * huffman.unstuff(scan, stream)
     if not (end > 0 and huffman.fill_codes(dc, dc_codes) and huffman.fill_codes(ac, codes)):
         return False

@@ -11,7 +11,9 @@ Chars = NDArray[np.int8]
 Shorts = NDArray[np.int16]
 
 GROUP = 8  # blocks, whose coefficients are interleaved so that each block has one lane of a vector
-CODE_BITS, PAIR_BITS = 16, 12
+CODE_BITS, _SHORT_BITS, PAIR_BITS = 16, 10, 12
+_LONG = 1 << _SHORT_BITS  # where the long codes begin in a table of codes
+CODES_SIZE = _LONG + (1 << CODE_BITS)
 # Where each field begins in the table of pairs. Fields that are apart take fewer instructions to read.
 _LENGTH, _FIRST_STEP, _BOTH_STEPS, _FIRST, _SECOND, PAIRS_SIZE = range(0, 6 << PAIR_BITS, 1 << PAIR_BITS)
 SPARE = 512  # bytes after a scan, which is more than one block can take
@@ -43,28 +45,36 @@ def unstuff(scan: Bytes, stream: Bytes) -> int:
 
 @helper
 def fill_codes(table: Bytes, codes: Shorts) -> bool:
-    """For every CODE_BITS bits, the length of the code that they begin with, times 256, plus its symbol. Else zero.
+    """For some bits, the length of the code that they begin with, times 256, plus its symbol. Else zero.
 
-    `table` holds the number of codes of each length, and then their symbols. Returns whether the codes fit.
+    _SHORT_BITS bits find the short codes. Only where they find none do CODE_BITS bits find the rest, so little of the
+    array is ever touched. `table` holds the number of codes of each length, then their symbols. Returns if they fit.
     """
     at, symbol = 0, CODE_BITS
+    _fill(codes, 0, _LONG, 0)
     for length in range(1, CODE_BITS + 1):
+        start, shift = (0, CODE_BITS - _SHORT_BITS) if length <= _SHORT_BITS else (_LONG, 0)
         for _ in range(table[length - 1]):
-            entry, count = length << 8 | table[symbol], 1 << (CODE_BITS - length)
-            if at + count >= len(codes):  # No code may be all ones.
+            end = at + (1 << (CODE_BITS - length))
+            if end >= 1 << CODE_BITS:  # No code may be all ones.
                 return False
-            for k in range(count):
-                codes[np.uint64(at + k)] = entry
-            at, symbol = at + count, symbol + 1
-    for k in range(at, len(codes)):
-        codes[k] = 0
+            _fill(codes, start + (at >> shift), start + (end >> shift), length << 8 | table[symbol])
+            at, symbol = end, symbol + 1
+    _fill(codes, _LONG + at, CODES_SIZE, 0)
     return True
+
+
+@helper
+def _fill(codes: Shorts, start: int, end: int, entry: int) -> None:
+    for k in range(start, end):
+        codes[np.uint64(k)] = entry
 
 
 @inlined
 def _symbol(codes: Shorts, bits: np.uint64) -> tuple[int, int, int]:
     """The length in bits, the step and the value of the coefficient with which a word begins."""
-    entry = codes[bits >> (64 - CODE_BITS)]
+    short, long = np.int64(bits >> (64 - _SHORT_BITS)), _LONG + np.int64(bits >> (64 - CODE_BITS))
+    entry = codes[np.uint64(short + (long - short) * (codes[short] == 0))]  # A branch would cost reference counts.
     length, run, size = entry >> 8, entry >> 4 & 15, entry & 15
     field = np.int64(bits << length >> 1 >> (63 - size))
     value = field - ((1 << size) - 1) * (2 * field < 1 << size)  # A field that begins with a zero is negative.
