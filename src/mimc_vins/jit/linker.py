@@ -15,18 +15,28 @@ from mimc_vins.jit.extensions import load_extension
 from mimc_vins.jit.numba_runtime import environment, python_function, runtime_symbols
 from mimc_vins.jit.signatures import HASH_IR, HASH_SYMBOLS
 
-UNPICKLE = "mimc_unpickle"
-"""Replaces Numba's function for the classes and errors that are pickled into machine code, which would import Numba."""
+REPLACED = {"numba_unpickle": "mimc_unpickle", "numba_extract_record_data": "mimc_record_data"}
+"""Two of Numba's functions, and ours in their place.
 
-_UNPICKLE_IR = f"""
+The first would import Numba, to load the classes and errors that are pickled into machine code. The second asks a
+record for its buffer, whose format NumPy spells out anew each time. That takes longer than most kernels do.
+"""
+
+_REPLACEMENTS_IR = f"""
 declare i8* @PyObject_CallFunction(i8*, i8*, ...)
 @mimc_constant = external global i8
 @formats = private constant [3 x i8] c"ni\\00"
 
-define i8* @{UNPICKLE}(i8* %data, i32 %size, i8* %digest) {{
+define i8* @mimc_unpickle(i8* %data, i32 %size, i8* %digest) {{
   %formats = bitcast [3 x i8]* @formats to i8*
   %result = call i8* (i8*, i8*, ...) @PyObject_CallFunction(i8* @mimc_constant, i8* %formats, i8* %data, i32 %size)
   ret i8* %result
+}}
+
+define i64 @mimc_record_data(i8* %record, [2 x i8*]* %buffer) {{
+  store [2 x i8*] zeroinitializer, [2 x i8*]* %buffer  ; With no owner, there is nothing to release.
+  %data = call i64 @field(i8* %record, i64 {object.__basicsize__ + 8})
+  ret i64 %data
 }}
 """
 _lock = threading.Lock()
@@ -82,11 +92,11 @@ def _started_engine() -> Any:
         llvm.add_symbol(name, address)
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(opt=0, codemodel="jitdefault", jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(HASH_IR + _UNPICKLE_IR), machine)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(HASH_IR + _REPLACEMENTS_IR), machine)
     engine.finalize_object()
     return engine
 
 
-_runtime, _provided, _engine = runtime_symbols(), {UNPICKLE}, _started_engine()
+_runtime, _provided, _engine = runtime_symbols(), set(REPLACED.values()), _started_engine()
 hash_of_types = python_function("hash", _engine.get_function_address("mimc_hash_of_types"), environment([]), _engine)
 """Arguments that need different machine code have different hashes."""

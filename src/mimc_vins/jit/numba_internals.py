@@ -24,7 +24,7 @@ from numba.extending import typeof_impl
 
 from mimc_vins.jit.cache import MachineCode
 from mimc_vins.jit.intrinsics import Intrinsic
-from mimc_vins.jit.linker import UNPICKLE
+from mimc_vins.jit.linker import REPLACED
 
 _ENVIRONMENT = "_ZN08NumbaEnv"
 _NEVER_READ = ctypes.c_void_p()
@@ -70,8 +70,8 @@ def _export(module: Any, entry: str, environment: str, name: str) -> tuple[dict[
     """
     values = [one for one in (*module.functions, *module.global_variables) if not one.name.startswith("llvm.")]
     for value in values:
-        if value.name == "numba_unpickle":
-            value.name = UNPICKLE
+        if value.name in REPLACED:
+            value.name = REPLACED[value.name]
     needs = [value.name for value in values if value.is_declaration]
     read = [environment]
     if "numba_gil_ensure" in needs:  # Helpers read theirs only to call Python, as for `print`.
