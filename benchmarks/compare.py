@@ -1,11 +1,13 @@
 """Alternates our run of a recording with any outside commands, and reports the ratios. See docs/speed.md.
 
-In a command, {out} stands for a TUM file that it should write, to be scored. Its time is the wall time of its process,
-unless it prints a line "seconds X" with the time of its own loop.
+In a command, {out} stands for a TUM file that it should write, to be scored. Whole processes are timed. With --preload,
+our loop is timed, and each command must print a line "seconds X" with the time of its own.
 """
 
 import argparse
+import compileall
 import gc
+import os
 import re
 import shlex
 import subprocess
@@ -17,50 +19,64 @@ from pathlib import Path
 import numpy as np
 from timing import error_text, timed
 
+import mimc_vins
 from mimc_vins import open_recording
 from mimc_vins.formats.settings_file import load_settings
 from mimc_vins.formats.trajectories import read_trajectory
 
 
-def outside(command, out):
-    """The time of its loop, and of its process."""
-    words, began = [word.replace("{out}", str(out)) for word in command], time.perf_counter()
-    printed = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
-    wall_s, own = time.perf_counter() - began, re.search(r"^seconds (\S+)$", printed, re.MULTILINE)
-    return float(own[1]) if own else wall_s, wall_s
+def process(command, out, loop_only=False):
+    """Its wall and CPU seconds, or else the seconds of its loop."""
+    words, before, began = [word.replace("{out}", str(out)) for word in command], os.times(), time.perf_counter()
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    wall_s, after = time.perf_counter() - began, os.times()
+    own = re.search(r"^seconds (\S+)$", done.stdout, re.MULTILINE)
+    if done.returncode or (loop_only and not own):
+        sys.exit(f"{shlex.join(words)} failed, or did not print its seconds:\n{done.stdout}{done.stderr}")
+    cpu_s = after.children_user + after.children_system - before.children_user - before.children_system
+    return [float(own[1])] if loop_only else [wall_s, cpu_s]
+
+
+def our_loop(options, recording, rig):
+    """A function that runs the odometry on measurements that are in memory."""
+    held = list(recording.measurements(rig.names, {sensor.name: sensor.time_offset_s for sensor in rig.sensors}))
+    first_sample, first_image = (recording.spans_ns[sensors[0].name][0] for sensors in (rig.imus, rig.cameras))
+    start, settings = (
+        recording.truth().state_from(max(first_sample, first_image - 20_000_000)),
+        load_settings(None, options.set),
+    )
+    gc.freeze()  # The recording is no part of what a run has to search for garbage.
+    return lambda: timed(rig, settings, held, start)
 
 
 def compare(options, scratch):
-    settings, recording = load_settings(None, options.set), open_recording(options.recording)
-    rig, truth = (
-        recording.rig().select(options.sensors.split(",") if options.sensors else recording.sensors),
-        recording.truth(),
-    )
-    offsets = {sensor.name: sensor.time_offset_s for sensor in rig.sensors}
-    held = list(recording.measurements(rig.names, offsets)) if options.preload else None
-    start = truth.state_from(
-        max(recording.spans_ns[rig.imus[0].name][0], recording.spans_ns[rig.cameras[0].name][0] - 20_000_000)
-    )
+    recording = open_recording(options.recording)
+    rig = recording.rig().select(options.sensors.split(",") if options.sensors else recording.sensors)
+    loop = our_loop(options, recording, rig) if options.preload else None
     own_command = [sys.executable, "-m", "mimc_vins", "run", str(options.recording), "--start=truth", "--force"]
-    own_command += [f"--out={scratch}", f"--sensors={','.join(rig.names)}", *(f"--set={one}" for one in options.set)]
-    gc.freeze()  # The recording in memory is no part of what a run has to search for garbage.
+    own_command += ["--out={out}", f"--sensors={','.join(rig.names)}", *(f"--set={one}" for one in options.set)]
     peers = dict(peer.split("=", 1) for peer in options.peer)
     times = {name: [] for name in ("mimc-vins", *peers)}
     for _ in range(1 + options.rounds):  # The first fills the caches.
-        ours = timed(rig, settings, held or recording.measurements(rig.names, offsets), start)
-        times["mimc-vins"].append((ours.seconds, np.nan if held else outside(own_command, "")[1]))
+        ours = loop and loop()
+        times["mimc-vins"].append([ours.seconds] if loop else process(own_command, scratch / "ours"))
         for n, (name, command) in enumerate(peers.items()):
-            times[name].append(outside(shlex.split(command), scratch / f"{n}.txt"))
+            times[name].append(process(shlex.split(command), scratch / f"{n}.txt", options.preload))
 
-    errors = [error_text(ours.trajectory, truth)]
-    for n in range(len(peers)):
-        errors.append(error_text(read_trajectory(file), truth) if (file := scratch / f"{n}.txt").exists() else "")
-    print("| system | degrees / metres | loop, s | ours over it | process, s | ours over it |\n" + "|---" * 6 + "|")
-    for (name, rounds), error in zip(times.items(), errors, strict=True):
-        seconds, ratios = np.median(rounds[1:], axis=0), np.median(np.divide(times["mimc-vins"], rounds)[1:], axis=0)
-        process = " | " if held else f"{seconds[1]:.2f} | {ratios[1]:.2f}"
-        print(f"| {name} | {error} | {seconds[0]:.3f} | {ratios[0]:.2f} | {process} |")
-    print("Our stages:", ", ".join(f"{name} {seconds:.3f} s" for name, seconds in ours.stages_s.items()))
+    files = [scratch / f"{n}.txt" for n in range(len(peers))]
+    paths = [ours.trajectory if loop else read_trajectory(scratch / "ours" / "trajectory.txt")]
+    paths += [read_trajectory(file) if file.exists() else None for file in files]
+    columns = ["loop"] if loop else ["wall", "CPU"]
+    print("| system | degrees / metres |" + "".join(f" {name}, s | ours over it (range) |" for name in columns))
+    print("|---" * (2 + 2 * len(columns)) + "|")
+    for (name, rounds), path in zip(times.items(), paths, strict=True):
+        cells = [name, error_text(path, recording.truth()) if path else ""]
+        for seconds, ratios in zip(np.transpose(rounds[1:]), np.divide(times["mimc-vins"], rounds)[1:].T, strict=True):
+            cells += [
+                f"{np.median(seconds):.2f}",
+                f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+            ]
+        print(f"| {' | '.join(cells)} |")
 
 
 def main(arguments=None):
@@ -70,7 +86,9 @@ def main(arguments=None):
     parser.add_argument("--sensors", help="such as imu0,cam0")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--preload", action="store_true", help="read the files before our loop, to time the estimator")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=7)
+    # As pip does. An editable install may have no bytecode, and would then be compiled at every launch.
+    compileall.compile_dir(Path(mimc_vins.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         compare(parser.parse_args(arguments), Path(scratch))
 
