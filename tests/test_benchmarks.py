@@ -25,8 +25,13 @@ def test_an_outside_command_is_timed_and_scored(tmp_path, capsys):
     )
     compare.main([str(tmp_path), "--preload", "--rounds=1", f"--peer=the truth={command}"])
     ours, theirs = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:4])
-    assert (ours[0], ours[3]) == ("| mimc-vins", "1.00")
-    assert theirs[:3] == ["| the truth", "0.000 / 0.0000", "1000.000"]
+    assert (ours[0], ours[3]) == ("| mimc-vins", "1.00 (1.00 to 1.00) |")
+    assert theirs[:3] == ["| the truth", "0.000 / 0.0000", "1000.00"]
+
+    compare.main([str(tmp_path), "--rounds=1", f"--peer=the truth={command}"])
+    whole, theirs = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:4])
+    assert len(whole) == 6 and whole[1] == ours[1]
+    assert theirs[2] != "1000.00"
 
 
 def test_the_accuracy_table_has_what_is_there_and_names_what_is_missing(tmp_path, capsys, monkeypatch):
