@@ -25,7 +25,7 @@ from typing import (
 import numpy as np
 from typing_extensions import Self
 
-from mimc_vins.geometry.small import Array, Integers, Pixels
+from mimc_vins.geometry.small import Array, Integers
 
 Vector = Annotated[Array, (3,)]
 Matrix = Annotated[Array, (3, 3)]
@@ -86,12 +86,6 @@ def copied(table: Table[Item]) -> Table[Item]:
     """A copy, made in one piece. NumPy's own goes field by field, which takes ten times as long."""
     array = cast(Any, table)
     return cast("Table[Item]", np.frombuffer(bytearray(array.tobytes()), array.dtype))
-
-
-def as_bytes(table: Table[Item]) -> Pixels:
-    """A view with a row of bytes for each record, in which records are quick to move."""
-    array = cast(Any, table)
-    return np.ndarray((len(array), array.itemsize), np.uint8, array)
 
 
 def _dtype_of(hint: Any) -> Any:

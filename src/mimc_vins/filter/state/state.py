@@ -10,7 +10,8 @@ from mimc_vins.filter.state.correction import correct
 from mimc_vins.filter.state.covariance import Covariance
 from mimc_vins.filter.state.rows import Rows
 from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.records import as_bytes
+from mimc_vins.jit import kernel
+from mimc_vins.records import Table
 
 
 class State:
@@ -123,15 +124,20 @@ class State:
     def marginalise(self, oldest_clone: bool, kept_landmarks: Integers) -> None:
         """Drop every landmark not listed, and the oldest clone if asked. No kept landmark may be anchored in it."""
         self.covariance.marginalise(oldest_clone, kept_landmarks)
-        if len(kept_landmarks) < self.landmark_count:
-            self.landmark_count = len(kept_landmarks)
-            rows = as_bytes(self.landmarks)
-            rows[: self.landmark_count] = rows[kept_landmarks]
-        if oldest_clone:
-            rows = as_bytes(self.clones)
-            rows[:-1], self.clone_times[:-1] = rows[1:], self.clone_times[1:]
-            self.clone_count -= 1
-            self.landmarks["anchor_clone"] -= 1
+        _close_up(self.clones, self.clone_times, oldest_clone, self.landmarks, kept_landmarks)
+        self.clone_count, self.landmark_count = self.clone_count - oldest_clone, len(kept_landmarks)
+
+
+@kernel
+def _close_up(
+    clones: Table[Clone], times: Array, oldest_clone: bool, landmarks: Table[Landmark], kept: Integers
+) -> None:
+    for k in range(len(kept)):
+        if kept[k] != k:
+            landmarks[k] = landmarks[kept[k]]
+        landmarks[k].anchor_clone -= oldest_clone
+    for k in range(1, len(clones) if oldest_clone else 0):
+        clones[k - 1], times[k - 1] = clones[k], times[k]
 
 
 def set_motion(imu: Imu, motion: Motion, t: float) -> None:

@@ -62,16 +62,12 @@ class FeatureDatabase:
 
     def add(self, frames: list[Frame]) -> None:
         """Take in frames that are newer than all held, and drop what was used or has expired."""
-        held = len(self.frame_stamps) - self._expired
-        ids = np.concatenate([self.frame_cameras[:0], *[frame.ids for frame in frames]])
-        uv = np.concatenate([np.empty((0, 2)), *[frame.uv for frame in frames]])
-        self.frame_cameras = np.array(
-            self.frame_cameras[self._expired :].tolist() + [f.camera for f in frames], np.int64
-        )
-        self.frame_stamps = np.array(self.frame_stamps[self._expired :].tolist() + [frame.stamp for frame in frames])
-        counts = np.array([len(frame.ids) for frame in frames], np.int64)
-        by_id, cameras = ids.argsort(kind="stable"), self.frame_cameras
-        self.entries = _merge(self.entries, self._expired, ids, uv, by_id, counts, cameras, held, self._groups)
+        ids = np.concatenate([frame.ids for frame in frames] or [self.frame_cameras[:0]], dtype=np.int64)
+        uv = np.concatenate([frame.uv for frame in frames] or [np.empty((0, 2))], dtype=np.float64)
+        new = np.array([(frame.camera, frame.stamp, len(frame.ids)) for frame in frames], np.float64).reshape(-1, 3)
+        held = self.entries, self.frame_cameras, self.frame_stamps, self._expired
+        merged = _merge(*held, new, ids, uv, ids.argsort(kind="stable"), self._groups)
+        self.entries, self.frame_cameras, self.frame_stamps = merged
         self._expired = 0
 
     def tracks(self, expiring: int, landmarks: Table[Landmark]) -> Table[Track]:
@@ -121,16 +117,27 @@ def _new_entries(
 @kernel
 def _merge(
     old: Table[Entry],
+    old_cameras: Integers,
+    old_stamps: Array,
     expired: int,
+    frames: Array,
     ids: Integers,
     uv: Array,
     by_id: Integers,
-    counts: Integers,
-    frame_cameras: Integers,
-    held: int,
     groups: Integers,
-) -> Table[Entry]:
-    new = _new_entries(ids, uv, by_id, counts, frame_cameras, held, groups)
+) -> tuple[Table[Entry], Integers, Array]:
+    """Each row of `frames` is a new one's camera, stamp and number of features. Returns entries, cameras and stamps."""
+    held = len(old_stamps) - expired
+    cameras, stamps, counts = (
+        np.empty(held + len(frames), np.int64),
+        np.empty(held + len(frames)),
+        np.empty(len(frames), np.int64),
+    )
+    for k in range(held):
+        cameras[k], stamps[k] = old_cameras[expired + k], old_stamps[expired + k]
+    for k in range(len(frames)):
+        cameras[held + k], stamps[held + k], counts[k] = int(frames[k, 0]), frames[k, 1], int(frames[k, 2])
+    new = _new_entries(ids, uv, by_id, counts, cameras, held, groups)
     merged: Table[Entry] = allocate(len(old) + len(new), _ENTRY)
     i = j = count = 0
     while i < len(old) or j < len(new):
@@ -145,7 +152,7 @@ def _merge(
             merged[count].frame -= expired
             i += 1
         count += 1
-    return merged[:count]
+    return merged[:count], cameras, stamps
 
 
 @kernel
