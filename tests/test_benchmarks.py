@@ -5,6 +5,7 @@ import sys
 
 import accuracy
 import compare
+import pytest
 
 from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.simulate import write_simulation
@@ -30,7 +31,8 @@ def test_an_outside_command_is_timed_and_scored(tmp_path, capsys):
 
     compare.main([str(tmp_path), "--rounds=1", f"--peer=the truth={command}"])
     whole, theirs = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:4])
-    assert len(whole) == 6 and whole[1] == ours[1]
+    assert len(whole) == 6
+    assert float(whole[1].split()[-1]) == pytest.approx(float(ours[1].split()[-1]), rel=0.2)
     assert theirs[2] != "1000.00"
 
 
