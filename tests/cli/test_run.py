@@ -134,7 +134,7 @@ def test_ctrl_c_leaves_whole_outputs(mimc, tmp_path):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, mimc_vins.cli; print(*(name for name in ('numpy', 'numba', 'pydantic') if name in sys.modules))"
+    code = "import sys, mimc_vins.cli.app; print(*{'numpy', 'numba', 'pydantic'}.intersection(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
 
 
@@ -145,4 +145,5 @@ def test_a_warm_run_with_its_score_and_report_loads_no_slow_package(mimc, record
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
     assert "mimc_vins.evaluation.metrics" in imports
     slow = {"numba", "cv2", "plotly", "rich", "rosbags", "scipy.linalg", "scipy.spatial", "scipy.special"}
+    slow |= set() if sys.platform == "win32" else {"typer", "pydantic"}
     assert not slow.intersection(imports)

@@ -4,7 +4,7 @@ import calibration_cases as cases
 import pytest
 from typer.testing import CliRunner
 
-from mimc_vins.cli.commands import app
+from mimc_vins.cli.app import app
 from mimc_vins.formats.rigs.kalibr import write_rig
 from mimc_vins.jobs.calibrate import RigJob
 from mimc_vins.jobs.check import check_recording

@@ -16,7 +16,7 @@ from pathlib import Path
 import typer
 
 import mimc_vins
-from mimc_vins.cli.commands import app
+from mimc_vins.cli.app import app
 from mimc_vins.geometry.lenses import COEFFICIENTS
 from mimc_vins.settings.models import CameraSettings, ImuSettings
 from mimc_vins.simulation.built_in_paths import PATHS

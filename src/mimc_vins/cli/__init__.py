@@ -1,12 +1,5 @@
 """The `mimc` command."""
 
-from mimc_vins.cli import calibration_commands, compile_command, info_command, live_commands, map_command
-from mimc_vins.cli.commands import app, command, main
-
-map_command.register(app)
-calibration_commands.register(app)
-info_command.register(app)
-live_commands.register(app)
-compile_command.register(app)
+from mimc_vins.cli.entry import command, main
 
 __all__ = ["command", "main"]

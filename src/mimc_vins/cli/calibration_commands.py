@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mimc_vins.cli.commands import (
-    BAD_INPUT,
-    NOT_TRACKING,
     Assignments,
     Config,
     Force,
@@ -15,8 +13,8 @@ from mimc_vins.cli.commands import (
     Recording,
     Rigs,
     Sensors,
-    names_in,
 )
+from mimc_vins.cli.running import BAD_INPUT, NOT_TRACKING, names_in
 
 if TYPE_CHECKING:
     from mimc_vins.jobs.calibrate import RigJob

@@ -1,22 +1,12 @@
 """The commands and their arguments. Each imports its job only when it runs, which keeps --help quick."""
 
 import enum
-import gc
-import math
-import os
-import sys
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
-from mimc_vins.errors import MimcError
-
-if TYPE_CHECKING:
-    from mimc_vins.jobs.run import RunJob
-
-BAD_INPUT, NOT_TRACKING, INTERRUPTED = 2, 3, 130
+from mimc_vins.cli.running import INTERRUPTED, conclude, run_recording
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False, name="mimc"
@@ -76,10 +66,6 @@ Map = Annotated[
 ]
 
 
-def names_in(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
 def _version(asked: bool) -> None:
     if asked:
         from importlib import metadata
@@ -118,33 +104,7 @@ def run(
     force: Force = False,
 ) -> None:
     """Estimate a recording's trajectory, and refine its calibration."""
-    asked = run_job(locals())
-    from mimc_vins.cli.console import console_monitor
-    from mimc_vins.jobs import run as job
-
-    with console_monitor("Tracking", runs_filter=True) as monitor:
-        summary = job.run(asked, monitor)
-    conclude(summary)
-
-
-def run_job(options: Mapping[str, Any]) -> "RunJob":
-    """The job for the options of `run`, by the names of its parameters. Other commands take the same."""
-    from mimc_vins.formats.settings_file import load_settings
-    from mimc_vins.jobs.run import RunJob
-    from mimc_vins.simulation.silence import Silence
-
-    unchanged = ("recording", "out", "config", "force", "realtime", "view", "from_s", "output_frame", "video")
-    return RunJob(
-        **{name: options[name] for name in unchanged},
-        rigs=options["rig"] or [],
-        sensors=names_in(options["sensors"]),
-        settings=load_settings(options["config"], options["assignments"] or []),
-        start=options["start"].value,
-        failures=[Silence.parse(text) for text in options["fail"] or []],
-        to_s=math.inf if options["to_s"] is None else options["to_s"],
-        states=options["states"].value,
-        map=options.get("saved_map"),
-    )
+    run_recording(locals())
 
 
 @app.command()
@@ -226,33 +186,3 @@ def study(
     if not complete:
         typer.echo("Stopped early. The same command resumes it.")
         raise typer.Exit(INTERRUPTED)
-
-
-def conclude(summary: dict[str, Any], more: Sequence[str] = ()) -> None:
-    from mimc_vins.report.text import cause_lines, run_lines
-    from mimc_vins.report.verdict import finding_lines, untrusted_lines, verdict_line
-
-    lines = [*run_lines(summary), *more, *finding_lines(summary), *cause_lines(summary), *untrusted_lines(summary)]
-    typer.echo("\n".join([*lines, f"Results: {summary['folder']}. Open report.html there.", verdict_line(summary)]))
-    if not summary["complete"]:
-        raise typer.Exit(INTERRUPTED)
-    if summary["verdict"] == "failed":
-        raise typer.Exit(NOT_TRACKING)
-
-
-def command() -> None:
-    """The process's entry point, which may tune the interpreter as a library may not."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # More would only be started, and spin.
-    gc.set_threshold(300_000)  # The libraries' objects need not be searched over and over as they load.
-    try:
-        main()
-    finally:
-        gc.freeze()  # Nor need they be searched on the way out.
-
-
-def main() -> None:
-    try:
-        app()
-    except MimcError as error:
-        typer.echo(f"Error: {error}", err=True)
-        sys.exit(BAD_INPUT)

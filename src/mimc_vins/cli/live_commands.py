@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from mimc_vins.cli.commands import Assignments, Config, Force, Out, Rigs, Sensors, names_in
+from mimc_vins.cli.commands import Assignments, Config, Force, Out, Rigs, Sensors
+from mimc_vins.cli.running import names_in
 from mimc_vins.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from mimc_vins.cli import commands
+from mimc_vins.cli.running import conclude, run_job
 
 Colmap = Annotated[bool, typer.Option("--colmap", help="Also write a COLMAP model, with undistorted images.")]
 
@@ -22,10 +23,10 @@ def register(app: typer.Typer) -> None:
 
 def make_map(**options: Any) -> None:
     """Run, then close loops and refine the whole path by bundle adjustment. Saves a map to localise in."""
-    asked = commands.run_job(options)
+    asked = run_job(options)
     from mimc_vins.cli.console import console_monitor
     from mimc_vins.jobs.mapping import make
 
     with console_monitor("Tracking", runs_filter=True) as monitor:
         summary = make(asked, options["colmap"], monitor)
-    commands.conclude(summary)
+    conclude(summary)
