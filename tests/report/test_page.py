@@ -107,14 +107,16 @@ def made_up(rig, summary, seconds):
     moved = [dataclasses.replace(one, T_cam_body=rig.cameras[0].T_cam_body, readout_s=0.0123) for one in rig.cameras]
     source = SimpleNamespace(rig=rig, calibration_sigmas=odometry.calibration_sigmas, learnt=odometry.learnt)
     history = History(source)
-    source.rig, start_ns, estimates = Rig(rig.imus, moved), summary["start_ns"], []
+    refined, start_ns, estimates = Rig(rig.imus, moved), summary["start_ns"], []
     used = {camera.name: 7 for camera in rig.cameras}
     for t_ns, p in zip(
         range(start_ns, start_ns + seconds * 10**9, 10**8), rng.normal(0, 99, (36_000, 3)), strict=False
     ):
         estimates.append(Estimate(t_ns, np.eye(3), p, p, np.eye(6) * p[0] ** 2, "tracking" if p[0] > 0 else "degraded"))
         history.add(estimates[-1])
-        history.step(SimpleNamespace(t_ns=t_ns, seen=list(used.items()), used=used))
+        history.step(
+            SimpleNamespace(t_ns=t_ns, seen=list(used.items()), used=used, calibration=lambda: lambda _: refined)
+        )
     events = [
         {"t": t + p[0], "sensor": rig.names[-1], "kind": "faulty", "detail": MARKUP + "</script>"}
         for t in range(seconds)

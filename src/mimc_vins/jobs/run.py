@@ -281,16 +281,19 @@ def _replay(
     first_ns, last_ns = source.span_ns
     measurements = source.recording.measurements(source.rig.names, source.offsets_s)
     measurements = withheld(measurements, job.failures, start_ns, source.offsets_s)
-    for measurement in paced(measurements, source.offsets_s, monitor) if job.realtime else measurements:
+    try:
+        for measurement in paced(measurements, source.offsets_s, monitor) if job.realtime else measurements:
+            if monitor.stop_asked:
+                break
+            sinks.take(odometry.feed(sinks.tapped(measurement)))
+            if not isinstance(measurement, ImuSamples):
+                monitor.progress(measurement.t_ns - first_ns, last_ns - first_ns)
         if monitor.stop_asked:
-            break
-        sinks.take(odometry.feed(sinks.tapped(measurement)))
-        if not isinstance(measurement, ImuSamples):
-            monitor.progress(measurement.t_ns - first_ns, last_ns - first_ns)
-    if monitor.stop_asked:
-        return False
-    sinks.take(odometry.finish())
-    return True
+            return False
+        sinks.take(odometry.finish())
+        return True
+    finally:
+        sinks.flush()
 
 
 def _optional_truth(job: RunJob, source: Source, record: Record, monitor: JobMonitor) -> Trajectory | None:

@@ -9,6 +9,7 @@ from mimc_vins.jobs.monitor import JobMonitor
 from mimc_vins.jobs.poses import PoseWriter
 from mimc_vins.measurements import Estimate, Event, Measurement, SampleEstimate, Tracks
 from mimc_vins.odometry.insight import Step
+from mimc_vins.odometry.live.odometry import LiveOdometry
 from mimc_vins.odometry.odometry import Odometry
 from mimc_vins.report.history import History
 from mimc_vins.report.summary import Record
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from mimc_vins.jobs.localising import Localising
     from mimc_vins.mapping.recorder import Recorder
     from mimc_vins.report.viewer import Viewer
+
+BATCH = 32  # A pose takes half as long again alone, since the filter has by then emptied the processor's caches.
 
 
 class OutputSinks:
@@ -37,6 +40,8 @@ class OutputSinks:
         self.recorder: Recorder | None = None
         self._writer, self._poses, self._record, self._monitor = writer, poses, record, monitor
         self._viewer = self._opened_viewer() if view else None
+        self._may_batch = not (view or isinstance(odometry, LiveOdometry))
+        self._waiting: list[Estimate | Event] = []
         odometry.on_step = self._step
 
     def keep_tracks(self, cameras: Iterable[str]) -> None:
@@ -48,6 +53,16 @@ class OutputSinks:
         return self._viewer.tapped(measurement) if self._viewer else measurement
 
     def take(self, outputs: list[Estimate | Event]) -> None:
+        """Poses may wait for `flush`. The first does not, and nor does an event."""
+        if not outputs:
+            return
+        self._waiting += outputs
+        may_wait = self._may_batch and self._record.poses and not (self.localising or self.recorder)
+        if not may_wait or len(self._waiting) >= BATCH or any(isinstance(output, Event) for output in outputs):
+            self.flush()
+
+    def flush(self) -> None:
+        outputs, self._waiting = self._waiting, []
         for output in outputs:
             if self.recorder:
                 self.recorder.add(output)

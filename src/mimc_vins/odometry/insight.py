@@ -1,10 +1,16 @@
 """A look inside the filter after one of its steps, for reports and viewers."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
+from mimc_vins.filter.state.calibration import refined_rig
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.measurements import Tracks
 from mimc_vins.odometry.health.supervisor import Supervisor
+from mimc_vins.records import copied
+from mimc_vins.rig import Rig
 
 FARTHEST = 200.0  # m. A landmark beyond it is a direction more than a place.
 
@@ -34,6 +40,11 @@ class Step:
         """How many of each camera's tracks updated the state."""
         visual = self.supervisor.estimator.visual
         return {camera.name: visual.accepted(camera.index) for camera in self.supervisor.cameras}
+
+    def calibration(self) -> Callable[[Rig], Rig]:
+        """Gives a rig the calibration as it is now. That is slow, and may be left until after the callback."""
+        state = self.supervisor.estimator.state
+        return functools.partial(refined_rig, imus=copied(state.imus), cameras=copied(state.cameras))
 
     def landmarks(self) -> tuple[Integers, Array]:
         """The feature ids (n,) and world positions (n, 3) of the landmarks in the state."""

@@ -1,6 +1,7 @@
 """The time series that the report plots. However long the run, it keeps a bounded, evenly spaced sample."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from mimc_vins.measurements import Estimate, Status
@@ -32,7 +33,7 @@ class Thinned(Generic[Item]):
 
 
 class Sample(NamedTuple):
-    rig: Rig
+    calibration: Callable[[Rig], Rig]
     sigmas: dict[str, dict[str, Any]]
     seen: dict[str, float]
     """For each camera, the mean number of features in a frame since the last sample."""
@@ -60,11 +61,12 @@ class History:
         for name, count in step.seen:
             self._features[name] += count
             self._frames[name] += 1
-        self._used.update(used := step.used)
+        for name, count in (used := step.used).items():
+            self._used[name] += count
         self._steps += 1
         if self.samples.is_due(step.t_ns):
             seen = {name: self._features[name] / max(self._frames[name], 1) for name in used}
             means = {name: self._used[name] / self._steps for name in used}
-            odometry = self._odometry
-            self.samples.add(step.t_ns, Sample(odometry.rig, odometry.calibration_sigmas, seen, means, odometry.learnt))
+            sigmas, learnt = self._odometry.calibration_sigmas, self._odometry.learnt
+            self.samples.add(step.t_ns, Sample(step.calibration(), sigmas, seen, means, learnt))
             self._features, self._frames, self._used, self._steps = Counter(), Counter(), Counter(), 0

@@ -73,7 +73,7 @@ def timeline(summary: dict[str, Any], statuses: list[tuple[float, str]]) -> Figu
 def calibration_figures(history: History, t_s: Array) -> dict[str, Figure]:
     """For each sensor, every estimated value's change from the rig file, within three standard deviations."""
     samples = history.samples.items
-    changes = [calibration_errors(history.first_rig, sample.rig) for sample in samples]
+    changes = [calibration_errors(history.first_rig, sample.calibration(history.first_rig)) for sample in samples]
     figures = {}
     for name, kinds in changes[0].items():
         parts = []
