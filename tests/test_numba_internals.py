@@ -26,7 +26,8 @@ IMPORTED = {
     "numba.core.registry.CPUDispatcher.targetdescr.typing_context.resolve_value_type": "find the type of an intrinsic",
     "numba.core.compiler.Compiler": "compile into libraries of our own classes",
     "numba.core.codegen.JITCodeLibrary": "control how kernels and helpers are optimised",
-    "numba.core.codegen.JITCodeLibrary._optimize_final_module": "optimise a kernel",
+    "numba.core.codegen.JITCodeLibrary.finalize": "link and optimise a kernel",
+    "numba.core.compiler_lock.global_compiler_lock": "keep our changes from other threads' compilations",
     "numba.core.environment.lookup_environment": "store the Python constants of a kernel",
     "numba.core.typing.templates.infer_global": "let kernels call a helper, which stays a plain function",
 }
@@ -46,6 +47,8 @@ REPLACED = {
     "numba.core.compiler.Compiler.define_pipelines": (0, "put our own library in place"),
     "numba.core.compiler.Compiler.compile_extra": (1, "pause the garbage collector while compiling"),
     "numba.core.codegen.JITCodeLibrary._optimize_final_module": (0, "give each kernel its own copies of its helpers"),
+    "numba.core.codegen.JITCodeLibrary.finalize": (0, "link helpers once, into the kernel"),
+    "numba.types.BaseFunction.get_call_type": (3, "work out the type of an operator's result only once"),
     "numba.core.codegen.JITCodeLibrary._finalize_final_module": (0, "keep machine code out of Numba's own linker"),
 }
 # Attributes that we read, set or call, by their path from a compiler's result, its library or the compiler's state.
@@ -53,6 +56,7 @@ ATTRIBUTES = {
     "result.fndesc.llvm_cpython_wrapper_name": "find the function that Python calls",
     "result.fndesc.env_name": "find a kernel's environment",
     "library._final_module": "find a library's functions and variables",
+    "library._linking_libraries": "link helpers once, into the kernel",
     "library._finalized": "mark a helper as ready to be linked",
     "library._codegen._engine.add_global_mapping": "give an environment's variable a place",
     "library._codegen._engine.is_symbol_defined": "give an environment's variable a place",

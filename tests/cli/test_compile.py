@@ -3,6 +3,7 @@ import sys
 
 from mimc_vins.jit.cache_folders import CacheFolders
 from mimc_vins.jobs import compile as job
+from mimc_vins.jobs.compile_ahead import LIST
 
 
 def test_every_kernel_is_warmed():
@@ -10,6 +11,13 @@ def test_every_kernel_is_warmed():
     script = "from mimc_vins.jobs.compile import *; compile_kernels(JobMonitor()); print(*cold_kernels())"
     cold = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert cold == [], "Add a warm-up to jobs/compile.py."
+
+
+def test_the_list_for_the_second_compiling_process_is_mostly_up_to_date(request, tmp_path):
+    """It is only a hint, so a few changed kernels need no new one."""
+    subprocess.check_call([sys.executable, request.config.rootpath / "scripts/list_kernels.py", tmp_path / "list"])
+    listed, present = (set(file.read_text().splitlines()) for file in (LIST, tmp_path / "list"))
+    assert len(listed & present) >= 0.7 * len(listed | present) > 10, "Run scripts/list_kernels.py."
 
 
 def test_a_kernel_that_was_never_called_is_listed(mimc, monkeypatch):

@@ -26,7 +26,7 @@ HELPER = (
     sys.executable,
     "-c",
     "import sys; sys.path = [folder for folder in sys.path if folder]; "
-    "from mimc_vins.odometry.live.warm_up import compile_filter; compile_filter()",
+    "from mimc_vins.jobs.compile_ahead import compile_ahead; compile_ahead()",
 )
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 HANGUP = getattr(signal, "SIGHUP", None)  # Windows has none.

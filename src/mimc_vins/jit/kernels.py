@@ -29,7 +29,7 @@ class Kernel:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if keywords:
             return self._call_in_full(*arguments, **keywords)
-        return (self._by_hash.get(hash_of_types(*arguments)) or self._first_call(arguments))(*arguments)
+        return (self._by_hash.get(hash_of_types(*arguments)) or self.machine_code(arguments))(*arguments)
 
     def _call_in_full(self, *arguments: Any, **keywords: Any) -> Any:
         """Machine code takes all the arguments, by position."""
@@ -37,7 +37,8 @@ class Kernel:
         bound.apply_defaults()
         return self(*bound.args)
 
-    def _first_call(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    def machine_code(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        """What is called for arguments of these types. It is loaded or compiled, but not run."""
         if len(arguments) != self.function.__code__.co_argcount:
             return self._call_in_full
         signature = describe(arguments)

@@ -5,11 +5,12 @@ same digits from the compiler as from the cache. `tests/test_numba_internals.py`
 and names the one that a new Numba has changed.
 """
 
+import contextlib
 import ctypes
 import gc
 import importlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
@@ -17,6 +18,7 @@ from llvmlite.binding import Linkage
 from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.environment import lookup_environment
 from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import infer_global
@@ -29,6 +31,7 @@ from mimc_vins.jit.linker import REPLACED
 _ENVIRONMENT = "_ZN08NumbaEnv"
 _NEVER_READ = ctypes.c_void_p()
 _helpers: list[Any] = []  # Numba holds only weak references to them.
+_operators: dict[Any, Any] = {}
 _uncached = itertools.count()
 
 
@@ -54,7 +57,8 @@ def compile_kernel(
         importlib.import_module(module)
     dispatcher = _Dispatcher(function, targetoptions=options, pipeline_class=_KernelCompiler)
     signature = tuple(map(numba.typeof, arguments))
-    dispatcher.compile(signature)
+    with global_compiler_lock, _remembering_operators():
+        dispatcher.compile(signature)
     result = dispatcher.overloads[signature]
     module = result.library._final_module
     may_be_kept = not any(one.name.startswith("numba.dynamic.globals") for one in module.global_variables)
@@ -85,6 +89,28 @@ def _export(module: Any, entry: str, environment: str, name: str) -> tuple[dict[
     return {symbols[own]: list(getattr(lookup_environment(own), "consts", ())) for own in read}, needs
 
 
+@contextlib.contextmanager
+def _remembering_operators() -> Iterator[None]:
+    """Work out the type of an operator's result once for each set of operands' types.
+
+    Numba does that several times for every `a * b` and `A[i]`, by trying all that NumPy could mean by it.
+    """
+    usual = types.BaseFunction.get_call_type
+
+    def get_call_type(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or getattr(function.typing_key, "__module__", None) != "_operator":
+            return usual(function, context, arguments, keywords)
+        if (key := (function, tuple(arguments))) not in _operators:
+            _operators[key] = usual(function, context, arguments, keywords)
+        return _operators[key]
+
+    types.BaseFunction.get_call_type = get_call_type
+    try:
+        yield
+    finally:
+        types.BaseFunction.get_call_type = usual
+
+
 @typeof_impl.register(Intrinsic)  # type: ignore[untyped-decorator]
 def _type_of_intrinsic(value: Intrinsic, _: Any) -> Any:
     return CPUDispatcher.targetdescr.typing_context.resolve_value_type(value.definition())
@@ -97,10 +123,10 @@ class _Dispatcher(CPUDispatcher):  # type: ignore[misc]
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
-    """Skips a helper's optimisation and machine code. It only runs inside kernels, which do both for their copies."""
+    """Skips a helper's linking, optimisation and machine code. It only runs inside kernels, which do all that."""
 
-    def _optimize_final_module(self) -> None:
-        pass
+    def finalize(self) -> None:
+        self._finalize_final_module()
 
     def _finalize_final_module(self) -> None:
         """Numba will store the address of the function's environment, so give it a place for that."""
@@ -114,11 +140,24 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
 class _KernelLibrary(_Library):
     """Gives each kernel its own copies of its helpers, which the optimiser may then change or drop."""
 
+    def finalize(self) -> None:
+        self._linking_libraries = list(reversed(_callees_first(self, {})))[1:]  # LLVM links only what is used so far.
+        JITCodeLibrary.finalize(self)
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
                 function.linkage = Linkage.internal
-        JITCodeLibrary._optimize_final_module(self)
+        super()._optimize_final_module()
+
+
+def _callees_first(library: Any, found: dict[Any, None]) -> dict[Any, None]:
+    """Add a library to `found`, after all that it needs. Numba's own hold what they need already."""
+    if library not in found:
+        for callee in library._linking_libraries if isinstance(library, _Library) else ():
+            _callees_first(callee, found)
+        found[library] = None
+    return found
 
 
 class _Compiler(Compiler):  # type: ignore[misc]
