@@ -17,7 +17,7 @@ _LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 1.2, 0.45, 1.2
 _LEAST_ROUNDNESS = 0.3  # The weakest gradient over the strongest. Below it, a corner is nearly an edge.
 _REGION_SPACINGS = 4  # a side
 ROUNDS = 4 * _REGION_SPACINGS**2  # No region has room for more features.
-CANDIDATE = 3  # values: u, v, and its strength or its number
+CANDIDATE = 3  # values: u, v and its merit
 
 
 class Grid(NamedTuple):
@@ -51,6 +51,15 @@ def searchable_cells(usable: Flags, side: int) -> Flags:
     return cells
 
 
+class Selection(NamedTuple):
+    """Room for the most features, as candidates. The `older` ones come first, and the new ones follow by merit."""
+
+    rows: Array
+    older: int
+    counts: Array
+    """Of each region."""
+
+
 @helper
 def refill(grey: Bytes, now: Pyramid, grid: Grid, features: Features, most: int, next_id: int, work: Floats) -> int:
     """Add new features, up to the most in all. Returns the first id that is still free.
@@ -59,17 +68,17 @@ def refill(grey: Bytes, now: Pyramid, grid: Grid, features: Features, most: int,
     """
     older, vacant, noise = features.used[0], grid.searchable.copy(), noise_level(grey)
     _occupy(vacant, features.uv[:older], grid.side, 0.8 * grid.spacing_px / grid.side)
-    counts, candidates, waiting = count_by_region(features, grid), np.empty((vacant.size, CANDIDATE)), 0
+    selection, candidates, waiting = begin_selection(features, grid, most), np.empty((vacant.size, CANDIDATE)), 0
     for quota in range(ROUNDS):
         for row in range(vacant.shape[0] if features.used[0] < most else 0):
             for column in range(vacant.shape[1]):
-                if vacant[row, column] & (counts[grid.regions[row, column]] <= quota):
+                if vacant[row, column] & (selection.counts[grid.regions[row, column]] <= quota):
                     vacant[row, column] = False
                     waiting = _search(now, grid, row, column, noise, candidates, waiting, work)
-        waiting = take_round(candidates[:waiting], counts, quota, grid, grid.spacing_px, features, most)
+        waiting = take_round(candidates[:waiting], selection, quota, grid, grid.spacing_px, features.used)
     for n in range(older, features.used[0]):
         features.ids[n], next_id = next_id, next_id + 1
-    settle(features, older, now, work)
+    settle(features, older, selection.rows, now, work)
     return next_id
 
 
@@ -104,21 +113,26 @@ def _search(
     least = max(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)
     if not (weakest > least and contrast > _LEAST_CONTRAST * noise and grid.usable[v, u]):
         return count
-    at = count
-    while at > 0 and candidates[at - 1, 2] < weakest:
-        for k in range(CANDIDATE):
-            candidates[at, k] = candidates[at - 1, k]
-        at -= 1
-    candidates[at, 0], candidates[at, 1], candidates[at, 2] = u, v, weakest
+    _insert(candidates, 0, count, float(u), float(v), weakest)
     return count + 1
 
 
 @helper
-def count_by_region(features: Features, grid: Grid) -> Array:
-    counts = np.zeros(grid.regions[-1, -1] + 1)
+def _insert(rows: Array, first: int, end: int, u: float, v: float, merit: float) -> None:
+    """Add a candidate to some rows that are sorted by falling merit."""
+    while end > first and rows[end - 1, 2] < merit:
+        rows[end, 0], rows[end, 1], rows[end, 2] = rows[end - 1, 0], rows[end - 1, 1], rows[end - 1, 2]
+        end -= 1
+    rows[end, 0], rows[end, 1], rows[end, 2] = u, v, merit
+
+
+@helper
+def begin_selection(features: Features, grid: Grid, most: int) -> Selection:
+    rows, counts = np.empty((max(most, features.used[0]), CANDIDATE)), np.zeros(grid.regions[-1, -1] + 1)
     for n in range(features.used[0]):
-        counts[_region(grid, features.uv[n, 0], features.uv[n, 1])] += 1
-    return counts
+        rows[n, 0], rows[n, 1] = features.uv[n, 0], features.uv[n, 1]
+        counts[_region(grid, rows[n, 0], rows[n, 1])] += 1
+    return Selection(rows, features.used[0], counts)
 
 
 @inlined
@@ -128,26 +142,25 @@ def _region(grid: Grid, u: float, v: float) -> int:
 
 
 @helper
-def take_round(
-    candidates: Array, counts: Array, quota: int, grid: Grid, gap_px: float, features: Features, most: int
-) -> int:
+def take_round(candidates: Array, selection: Selection, quota: int, grid: Grid, gap_px: float, used: Integers) -> int:
     """Give each region that has no more features than the quota its first candidate that is clear of all others.
 
     With a rising quota, the emptiest regions are filled first, and a dim region's corners compete only with each other.
-    A new feature's id is its candidate's third value. The untried candidates move to the front. Returns their count.
+    `used[0]` counts the features. The untried candidates move to the front, and their number is returned.
     """
-    used, uv, left = features.used, features.uv, 0
-    for i in range(len(candidates) if used[0] < most else 0):
-        u, v, n = candidates[i, 0], candidates[i, 1], used[0]
-        if n >= most or counts[_region(grid, u, v)] > quota:
-            for k in range(CANDIDATE):
-                candidates[left, k] = candidates[i, k]
+    (rows, older, counts), left = selection, 0
+    for i in range(len(candidates)):
+        u, v, merit = candidates[i, 0], candidates[i, 1], candidates[i, 2]
+        if used[0] == len(rows):
+            return 0
+        region, clashes = _region(grid, u, v), 0
+        if counts[region] > quota:
+            candidates[left, 0], candidates[left, 1], candidates[left, 2] = u, v, merit
             left += 1
             continue
-        clashes = 0
-        for j in range(n):
-            clashes += (uv[j, 0] - u) * (uv[j, 0] - u) + (uv[j, 1] - v) * (uv[j, 1] - v) < gap_px * gap_px
+        for j in range(used[0]):
+            clashes += (rows[j, 0] - u) * (rows[j, 0] - u) + (rows[j, 1] - v) * (rows[j, 1] - v) < gap_px * gap_px
         if clashes == 0:
-            features.ids[n], uv[n, 0], uv[n, 1], used[0] = candidates[i, 2], u, v, n + 1
-            counts[_region(grid, u, v)] += 1
+            _insert(rows, older, used[0], u, v, merit)
+            used[0], counts[region] = used[0] + 1, counts[region] + 1
     return left

@@ -47,11 +47,11 @@ def keep(features: Features, kept: Flags) -> None:
 
 
 @helper
-def settle(features: Features, older: int, now: Pyramid, work: Floats) -> None:
-    """Give each feature after the older ones a reference patch, and the flow of its nearest older neighbour."""
+def settle(features: Features, older: int, places: Array, now: Pyramid, work: Floats) -> None:
+    """Give each feature after the older ones its place, a reference patch, and its nearest older neighbour's flow."""
     used, _, uv, flows, warps, slots, pool = features
     for n in range(older, used[0]):
-        flows[n, 0], flows[n, 1] = 0.0, 0.0
+        uv[n, 0], uv[n, 1], flows[n, 0], flows[n, 1] = places[n, 0], places[n, 1], 0.0, 0.0
         warps[n, 0], warps[n, 1], warps[n, 2], warps[n, 3] = 1.0, 0.0, 0.0, 1.0
     reference_patches.cut(now.pixels, now.levels, pool, slots[older : used[0]], uv[older : used[0]], work)
     is_older = np.empty(used[0], np.bool_)

@@ -9,7 +9,7 @@ from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel, long_kernel
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import stereo
-from mimc_vins.tracking.detector import CANDIDATE, ROUNDS, Grid, count_by_region, keep_usable, take_round
+from mimc_vins.tracking.detector import CANDIDATE, ROUNDS, Grid, begin_selection, keep_usable, take_round
 from mimc_vins.tracking.epipolar import FEWEST
 from mimc_vins.tracking.features import Features, keep, settle
 from mimc_vins.tracking.neighbours import thin_out
@@ -128,16 +128,16 @@ def _adopt(
     keep_usable(grid.usable, here[:sought], found)
     candidates, count, gap_px = np.empty((sought, CANDIDATE)), 0, _SHARED_SPACINGS * grid.spacing_px
     for i in range(sought):
-        candidates[count, 0], candidates[count, 1], candidates[count, 2] = here[i, 0], here[i, 1], i
+        candidates[count, 0], candidates[count, 1], candidates[count, 2] = here[i, 0], here[i, 1], -i  # oldest first
         count += found[i] and count < most
     if are_first and count:  # Its own features would keep them out for as long as they last.
         keep(features, _clear_of(candidates[:count], features, gap_px, most))
-    older, counts = features.used[0], count_by_region(features, grid)
+    selection = begin_selection(features, grid, most)
     for quota in range(ROUNDS):
-        count = take_round(candidates[:count], counts, quota, grid, gap_px, features, most)
-    for n in range(older, features.used[0]):
-        features.ids[n] = ids[features.ids[n]]
-    settle(features, older, images.here, work)
+        count = take_round(candidates[:count], selection, quota, grid, gap_px, features.used)
+    for n in range(selection.older, features.used[0]):
+        features.ids[n] = ids[int(-selection.rows[n, 2])]
+    settle(features, selection.older, selection.rows, images.here, work)
 
 
 @helper
