@@ -68,11 +68,14 @@ def test_projected_dots_are_erased_and_named_though_they_shift_with_depth(seed, 
 
 
 def test_dirt_all_over_the_lens_is_masked_and_not_taken_for_dots():
-    specks = np.float32(np.random.default_rng(0).random((HEIGHT, WIDTH)) < 0.0005)
-    clear = 1 - 0.9 * cv2.GaussianBlur(cv2.dilate(specks, np.ones((7, 7))), (0, 0), 1.5)
-    tracks, warnings = run([panorama(k) * clear for k in range(30)])
-    assert "dirt" in warnings and "projector" not in warnings
-    assert np.percentile(errors_px(tracks, 26, 29), 90) < 1
+    errors = []
+    for seed in range(5):  # One image has too few features to tell a share of a tenth.
+        specks = np.float32(np.random.default_rng(seed).random((HEIGHT, WIDTH)) < 0.0005)
+        clear = 1 - 0.9 * cv2.GaussianBlur(cv2.dilate(specks, np.ones((7, 7))), (0, 0), 1.5)
+        tracks, warnings = run([panorama(k) * clear for k in range(30)])
+        assert "dirt" in warnings and "projector" not in warnings
+        errors += [*errors_px(tracks, 26, 29)]
+    assert np.percentile(errors, 90) < 1
 
 
 def test_a_bonnet_that_appears_late_is_found_after_the_pause():
