@@ -13,7 +13,7 @@ MIMC = (sys.executable, "-m", "mimc_vins")
 
 def peak(recording, out, options):
     """The process's peak megabytes, and the seconds of the recording."""
-    command = [*MIMC, "run", recording, "--out", out, "--force", *options]
+    command = [*MIMC, "run", recording, "--out", out, *options]
     _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
     if status:
         sys.exit(f"{recording}: the run ended with status {os.waitstatus_to_exitcode(status)}.")
@@ -38,8 +38,8 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         recordings = options.recordings or [simulated(scratch / f"{seconds}-s", seconds) for seconds in (60, 600)]
-        peak(recordings[0], scratch / "out", for_runs)  # It may have to compile.
-        peaks = [peak(recording, scratch / "out", for_runs) for recording in recordings]
+        peak(recordings[0], scratch / "warm-up", for_runs)  # It may have to compile.
+        peaks = [peak(recording, scratch / f"out-{k}", for_runs) for k, recording in enumerate(recordings)]
     for megabytes, seconds in peaks:
         print(f"{seconds:.0f} s: {megabytes:.1f} MB")
     print(f"The long run takes {peaks[1][0] / peaks[0][0]:.3f} times the memory.")

@@ -16,6 +16,7 @@ from pathlib import Path
 MIMC = (sys.executable, "-m", "mimc_vins")
 # The paper's real rig and its settings.
 PAPER = {"filter.clones": 12, "filter.landmarks": 25, "tracker.features": 100}
+PAPER_OPTIONS = [f"--set={key}={value}" for key, value in PAPER.items()]
 RENDERED = ("--images", "--set=resolution=640x480", "--set=camera_rates_hz=30", "--set=readouts_s=0.018")
 
 
@@ -28,16 +29,7 @@ def simulated(scratch, imus, cameras, seconds):
 
 
 def launch(recording, out, *options, **environment):
-    command = [
-        *MIMC,
-        "run",
-        recording,
-        "--out",
-        out,
-        "--force",
-        *(f"--set={k}={v}" for k, v in PAPER.items()),
-        *options,
-    ]
+    command = [*MIMC, "run", recording, "--out", out, "--force", *options]
     return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment)
 
 
@@ -56,14 +48,14 @@ def rigs(scratch):
     for imus, cameras, seconds in ((2, 3, 30), (6, 6, 30), (2, 3, 90)):
         recording = simulated(scratch, imus, cameras, seconds)
         wall_s, megabytes, summary = sorted(
-            (whole_run(recording, scratch / "out") for _ in range(3)), key=lambda r: r[0]
+            (whole_run(recording, scratch / "out", *PAPER_OPTIONS) for _ in range(3)), key=lambda r: r[0]
         )[1]
         stages = ", ".join(f"{name} {value:.1f} s" for name, value in summary["timing_s"].items())
         print(
             f"{imus} IMUs, {cameras} cameras, {seconds} s: {seconds / wall_s:.1f} times real time, {megabytes:.0f} MB,"
         )
         print(f"  {summary['errors']['ate']['metres']:.4f} m; {stages}")
-    shed = whole_run(simulated(scratch, 6, 6, 30), scratch / "out", "--realtime")[2]["shed"].values()
+    shed = whole_run(simulated(scratch, 6, 6, 30), scratch / "out", "--realtime", *PAPER_OPTIONS)[2]["shed"].values()
     print("6 and 6 at the true pace shed", {kind: sum(own[kind] for own in shed) for kind in ("features", "frames")})
 
 
@@ -92,13 +84,13 @@ def estimator(_):
 
 
 def startup(scratch, recording=None):
-    """From launching the command."""
+    """From launching the command, with the default settings."""
     recording, out = recording or simulated(scratch, 2, 3, 30), scratch / "out"
 
-    def first_pose_s(**environment):
+    def first_pose_s(*options):
         shutil.rmtree(out, ignore_errors=True)
         began = time.perf_counter()
-        with launch(recording, out, **environment) as process:
+        with launch(recording, out, *options) as process:
             while process.poll() is None and sum(file.stat().st_size for file in out.glob("trajectory.txt")) < 100:
                 time.sleep(0.005)
             return time.perf_counter() - began
@@ -109,7 +101,9 @@ def startup(scratch, recording=None):
         return time.perf_counter() - began
 
     print(f"--help: {sorted(help_s() for _ in range(9))[4]:.2f} s")
-    print(f"First pose: {sorted(first_pose_s() for _ in range(5))[2]:.2f} s")
+    for start in ("auto", "truth") if any(recording.glob("**/state_groundtruth_estimate0")) else ("auto",):
+        seconds = sorted(first_pose_s(f"--start={start}") for _ in range(5))[2]
+        print(f"First pose, with --start {start}: {seconds:.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         cold_s, warm_s = (whole_run(recording, out, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
     print(f"First compile: {cold_s - warm_s:.0f} s")

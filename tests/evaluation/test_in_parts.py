@@ -1,8 +1,11 @@
 """A run holds neither its whole truth nor all its covariances, and must still score as if it did."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
+from mimc_vins.evaluation import metrics
 from mimc_vins.evaluation.metrics import evaluate
 from mimc_vins.formats import results
 from mimc_vins.formats.recordings import asl
@@ -38,7 +41,8 @@ def small_parts(monkeypatch):
 
 @pytest.mark.parametrize("span_s", [(0.0, np.inf), (4.013, 9.5)])
 def test_the_score_is_that_of_the_whole_files(recording, tmp_path, span_s):
-    summary = run(RunJob(recording, tmp_path, start="truth", from_s=span_s[0], to_s=span_s[1]), JobMonitor())
+    with mock.patch.object(metrics, "_BLOCK_ROWS", 11):
+        summary = run(RunJob(recording, tmp_path, start="truth", from_s=span_s[0], to_s=span_s[1]), JobMonitor())
     source = excerpt(open_source(recording, [], [], Settings()), *span_s)
     estimate, whole = read_trajectory(tmp_path), source.truth()
     assert len(list(source.recording.truth_parts())) > 10

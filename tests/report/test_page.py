@@ -123,7 +123,7 @@ def made_up(rig, summary, seconds):
     ]
     summary["findings"] = [one | {"sensor": MARKUP, "detail": MARKUP} for one in summary["findings"]]
     summary = summary | {"sensors": rig.names, "events": events, "to_s": seconds}
-    return run_page(summary, history, Trajectory.of(estimates)).decode()
+    return b"".join(run_page(summary, history, Trajectory.of(estimates))).decode()
 
 
 def test_an_hour_of_twelve_sensors_stays_under_ten_megabytes(results):

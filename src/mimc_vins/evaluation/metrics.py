@@ -1,6 +1,7 @@
 """ATE, RPE, NEES and coverage."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ SEGMENTS_M = (8, 16, 24, 32, 40, 48)
 # A longer gap counts as not covered in an estimate. In the truth, no pose inside one is scored.
 LONGEST_GAP_S = 0.5
 LEAST_SPREAD_M = 0.02
+_BLOCK_ROWS = 2000
 
 
 class Pairs(NamedTuple):
@@ -58,16 +60,25 @@ def pair(estimate: Trajectory, truth: Trajectory) -> Pairs:
     t, before, after = t[indices], before[indices], after[indices]
     p_true = np.column_stack([np.interp(t, t_true, axis) for axis in truth.p_world_imu.T])
     shares = (t - t_true[before]) / np.where(after > before, t_true[after] - t_true[before], 1.0)
-    q, earlier, later = map(quaternions.unit, (estimate.q_xyzw[indices], truth.q_xyzw[before], truth.q_xyzw[after]))
-    q_true = quaternions.between(earlier, later, shares)
+
+    def slerp(before: Integers, after: Integers, shares: Array) -> Array:
+        return quaternions.between(
+            quaternions.unit(truth.q_xyzw[before]), quaternions.unit(truth.q_xyzw[after]), shares
+        )
+
+    q, q_true = quaternions.unit(estimate.q_xyzw[indices]), _in_blocks(slerp, before, after, shares)
     return Pairs(indices, estimate.t_ns[indices], estimate.p_world_imu[indices], q, p_true, q_true)
 
 
 def pose_errors(pairs: Pairs, alignment: Alignment) -> Array:
     """Rows of truth less estimate: the rotation vector in the body frame, then the position in the truth's world."""
-    aligned = quaternions.product(np.array(quaternions.q_xyzw(alignment.R)), pairs.q_xyzw)
-    rotation = quaternions.relative(aligned, pairs.q_xyzw_true)
-    return np.hstack([quaternions.log(rotation), pairs.p_true - alignment.apply(pairs.p)])
+    turn = np.array(quaternions.q_xyzw(alignment.R))
+
+    def errors(p: Array, q: Array, p_true: Array, q_true: Array) -> Array:
+        rotation = quaternions.relative(quaternions.product(turn, q), q_true)
+        return np.hstack([quaternions.log(rotation), p_true - alignment.apply(p)])
+
+    return _in_blocks(errors, pairs.p, pairs.q_xyzw, pairs.p_true, pairs.q_xyzw_true)
 
 
 def best_alignment(pairs: Pairs, method: Method = "posyaw") -> Alignment:
@@ -96,7 +107,12 @@ def relative_error(pairs: Pairs, length_m: float) -> Error | None:
     begins = np.flatnonzero(np.abs(travelled[ends] - target) <= 0.1 * length_m)
     if not len(begins):
         return None
-    ends = ends[begins]
+    angles, distances = _in_blocks(functools.partial(_motion_errors, pairs), begins, ends[begins]).T
+    return Error(float(np.degrees(angles.mean())), float(distances.mean()))
+
+
+def _motion_errors(pairs: Pairs, begins: Integers, ends: Integers) -> Array:
+    """Rows of radians and metres."""
     (rotation, shift), (true_rotation, true_shift) = (
         (
             quaternions.relative(q[begins], q[ends]),
@@ -104,8 +120,8 @@ def relative_error(pairs: Pairs, length_m: float) -> Error | None:
         )
         for q, p in ((pairs.q_xyzw, pairs.p), (pairs.q_xyzw_true, pairs.p_true))
     )
-    degrees = np.degrees(np.linalg.norm(quaternions.log(quaternions.relative(true_rotation, rotation)), axis=1).mean())
-    return Error(float(degrees), float(np.linalg.norm(shift - true_shift, axis=1).mean()))
+    turn = quaternions.log(quaternions.relative(true_rotation, rotation))
+    return np.column_stack([np.linalg.norm(turn, axis=1), np.linalg.norm(shift - true_shift, axis=1)])
 
 
 def first_pose_alignment(pairs: Pairs) -> Alignment:
@@ -166,6 +182,12 @@ def evaluate(
         "rpe": {str(length): error._asdict() for length, error in relative.items() if error},
         "nees": None if covariances is None else nees(pairs, covariances, same_world)._asdict(),
     }
+
+
+def _in_blocks(function: Callable[..., Array], *columns: Any) -> Array:
+    """Apply a function of rows to some at a time. Its temporary arrays would set a long run's peak memory."""
+    starts = range(0, len(columns[0]), _BLOCK_ROWS)
+    return np.concatenate([function(*(column[k : k + _BLOCK_ROWS] for column in columns)) for k in starts])
 
 
 def _span(trajectory: Trajectory) -> str:

@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -96,9 +96,9 @@ def replace_text(path: Path, text: str) -> None:
         file.write(text)
 
 
-def replace_bytes(path: Path, content: bytes) -> None:
+def replace_bytes(path: Path, pieces: Iterable[bytes]) -> None:
     with replacing(path) as file:
-        file.buffer.write(content)
+        file.buffer.writelines(pieces)
 
 
 def prepare_folder(out: Path, files: Sequence[str], force: bool) -> None:

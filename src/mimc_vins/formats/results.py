@@ -115,7 +115,7 @@ class ResultWriter:
         """NumPy values and paths are converted, and a number that is not finite becomes null."""
         replace_text(self.folder / SUMMARY_FILE, json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
 
-    def write_report(self, page: bytes) -> None:
+    def write_report(self, page: Iterable[bytes]) -> None:
         replace_bytes(self.folder / REPORT_FILE, page)
 
     def publish(self) -> None:

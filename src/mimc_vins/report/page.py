@@ -2,7 +2,7 @@
 
 import html
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from mimc_vins.jit.extensions import package_folder
 from mimc_vins.report.figures import Figure
@@ -72,14 +72,15 @@ def plot(figure: Figure) -> str:
     return '<div class="plot"><script type="application/json">' + text.replace("<", "\\u003c") + "</script></div>"
 
 
-def page(title: str, parts: Iterable[str]) -> bytes:
-    """In UTF-8. As text, the library's megabytes would be decoded, widened and encoded again."""
-    library = (package_folder("plotly") / "package_data" / "plotly.min.js").read_bytes()
+def page(title: str, parts: Iterable[str]) -> Iterator[bytes]:
+    """In pieces of UTF-8, so that the library's megabytes are neither decoded nor held."""
     body = "\n".join([heading(title, 1), *parts])
-    before = (
+    yield (
         f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}"><title>mimc-vins</title><style>{STYLE}</style>'
         f"</head>\n<body>{body}\n<script>"
-    )
-    after = f"</script><script>{DRAW}</script></body></html>\n"
-    return b"".join([before.encode(errors="replace"), library, after.encode()])  # A path need not be Unicode.
+    ).encode(errors="replace")  # A path need not be Unicode.
+    with (package_folder("plotly") / "package_data" / "plotly.min.js").open("rb") as library:
+        while piece := library.read(1 << 17):
+            yield piece
+    yield f"</script><script>{DRAW}</script></body></html>\n".encode()

@@ -26,7 +26,7 @@ LISTED_EVENTS = 200
 
 def run_page(
     summary: dict[str, Any], history: History, truth: Trajectory | None, sketch: MapSketch | None = None
-) -> bytes:
+) -> Iterator[bytes]:
     parts = [*_verdict(summary), *map(page.paragraph, run_lines(summary))]
     if history.poses.items:
         parts += _path(summary, history, truth)

@@ -26,7 +26,7 @@ def study_files(study: Study, results: Results) -> dict[str, str]:
         "tables.md": "\n\n".join([f"# {markdown_text(study.title)}", state, *sections]) + "\n",
         "tables.csv": csv_text(row for table in made for row in ([table.title, *table.header[1:]], *table.rows, [])),
         "runs.csv": csv_text(run_table(study, results)),
-        "plots.html": page.page(study.title, parts).decode(),
+        "plots.html": b"".join(page.page(study.title, parts)).decode(),
     }
 
 
