@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from mimc_vins.filter.adaptation import evidence
+from mimc_vins.filter.adaptation.imu_noise import ImuNoiseEstimator
 from mimc_vins.filter.adaptation.noise_floor import noise_floor
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.models.camera_wander import WANDER_VARIANCE, propagate_camera_rotations
@@ -85,6 +86,18 @@ def test_a_prior_that_is_widened_late_gives_what_it_would_have_given_from_the_st
             np.testing.assert_allclose(late.covariance.of(block), early.covariance.of(block), atol=1e-10)
     else:
         assert np.abs(late.imus[0].intrinsics.accel).max() < 1e-5 < np.abs(early.imus[0].intrinsics.accel).max()
+
+
+@pytest.mark.parametrize(("stated", "reported", "assumed"), [(1e-4, 1e-4, 1e-4), (2e-3, 1.3e-4, 5e-4)])
+def test_a_safety_margin_is_cut_to_the_floor_but_the_filter_allows_for_hidden_noise(stated, reported, assumed):
+    state, history, times = State(1, 1, 2, 0), ImuHistory(Imu("imu0", 1.0, 1.0, 1.0, 1.0)), np.arange(1600) / 400
+    state.imus[0].noise = (stated, 2e-3, 1e-5, 1e-3)
+    history.extend(times, np.random.default_rng(0).normal(size=(1600, 6)) * np.repeat([1e-4, 2e-3], 3) * 400**0.5)
+    estimator = ImuNoiseEstimator(state)
+    for t in (1.5, 2.5, 3.5):
+        estimator.learn(state, [history], [0], t)
+    assert estimator.densities[0, 0] == pytest.approx(reported, rel=0.2)
+    assert (state.imus[0].noise.gyro, estimator.position_factor) == (assumed, 1.0)
 
 
 def test_only_a_rotation_that_is_estimated_from_a_trackers_tracks_wanders():

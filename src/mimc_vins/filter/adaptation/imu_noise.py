@@ -9,13 +9,15 @@ from mimc_vins.filter.adaptation.noise_floor import SPAN, noise_floor
 from mimc_vins.filter.inputs import ImuHistory
 from mimc_vins.filter.state.state import State
 from mimc_vins.geometry.small import Array
+from mimc_vins.rig import CONSUMER_NOISE
 
 FLOORS = 3  # of which the median counts, so that one shock or fault does not
 REMEMBERED = 600  # measurements of each IMU
 SIGNIFICANT = 1.3  # times the stated density. A floor is measured no better.
 # A low-pass filter hides noise from the floor. So a stated density is believed up to a consumer-grade IMU's. A larger
-# one is cut to this many times the floor.
+# one is cut to this many times the floor, but the filter then assumes no less than it would if none had been stated.
 PLAUSIBLE_WHITE, PLAUSIBLE_FACTOR = np.array([6e-4, 1e-2]), 1.3
+UNSTATED = np.array(CONSUMER_NOISE)[[0, 2, 1, 3]]
 LEAST_SHARE = 0.02  # of the stated density. A simulated IMU may have no noise at all.
 # Stated random walks beyond those of the poorest IMUs are safety margins, and are cut.
 PLAUSIBLE_WALKS = np.array([1e-4, 5e-3])
@@ -34,7 +36,7 @@ class ImuNoiseEstimator:
         """For each IMU, the white noises and then the random walks, as they are now."""
         self.position_factor = 1.0
         """By how much the position's standard deviation may exceed the filter's, for the noise that it leaves out."""
-        self._stated = self.densities.copy()
+        self._stated, self._assumed = self.densities.copy(), self.densities.copy()
         self._floors: list[deque[Array]] = [deque(maxlen=FLOORS) for _ in state.imus]
         self._history: list[deque[Array]] = [deque(maxlen=REMEMBERED) for _ in state.imus]
         self._least_excess = [math.inf] * len(state.imus)
@@ -55,7 +57,7 @@ class ImuNoiseEstimator:
             if (floor := noise_floor(histories[imu], t - offsets[imu])) is not None:
                 floors.append(floor)
                 self._set(state, imu, np.sort(floors, axis=0)[(len(floors) - 1) // 2])
-        factor = min(self.densities[imu, 1] / state.imus[imu].noise.accel for imu in active)
+        factor = min(self._assumed[imu, 1] / state.imus[imu].noise.accel for imu in active)
         pace = FACTOR_RISES if factor > self.position_factor else FACTOR_FALLS
         self.position_factor += pace * (factor - self.position_factor)
 
@@ -68,5 +70,6 @@ class ImuNoiseEstimator:
         own[2:] = np.minimum(factors * self._stated[imu, 2:], PLAUSIBLE_WALKS)
         self._history[imu].append(own.copy())
         noise = state.imus[imu].noise
-        noise.gyro, accel, noise.gyro_walk, noise.accel_walk = own.tolist()
+        self._assumed[imu] = np.maximum(own, np.minimum(self._stated[imu], UNSTATED))
+        noise.gyro, accel, noise.gyro_walk, noise.accel_walk = self._assumed[imu].tolist()
         noise.accel = min(accel, LINEAR_ACCEL * (accel / LINEAR_ACCEL) ** ACCEL_POWER)
