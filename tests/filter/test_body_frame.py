@@ -27,6 +27,17 @@ def test_moving_the_body_frame_moves_the_clones_as_it_moves_any_imus_body_pose(e
         np.testing.assert_allclose(J[:, 6], expected[:, 6], atol=0.03)
 
 
+def test_cameras_that_were_fitted_to_the_base_do_not_get_its_prior_again(estimator):
+    state, cameras = estimator.state, estimator.state.errors.all_cameras
+    twin, before = copy.deepcopy(state), state.covariance.of(cameras).copy()
+    body_frame.detach(state, 1, 0, cameras_are_relative=True)
+    body_frame.detach(twin, 1, 0)
+    np.testing.assert_array_equal(state.covariance.of(cameras), before)
+    assert twin.covariance.of(cameras).trace() > before.trace()
+    other = state.errors.imus[2].extrinsics
+    np.testing.assert_allclose(state.covariance.of(other), twin.covariance.of(other), atol=1e-18)
+
+
 def test_detaching_keeps_the_whole_covariance_of_the_bases_extrinsics(estimator):
     state, extrinsics = estimator.state, estimator.state.errors.imus[1].extrinsics
     before = state.covariance.of(extrinsics).copy()

@@ -91,7 +91,7 @@ class Estimator:
             blocks.append(state.errors.all_cameras)
         state.covariance.set_joint(blocks, start.covariance)
         if self._body_is_free and start.imu != self.body_imu:
-            body_frame.detach(state, start.imu, self.body_imu)
+            body_frame.detach(state, start.imu, self.body_imu, cameras_are_relative=start.cameras is not None)
         if self.settings.learn_noise:
             self.imu_noise.learn(state, self.histories, self.active, start.t)
             self.pixel_noise.begin(state.cameras)

@@ -221,7 +221,6 @@ class CameraErrors:
         self.extrinsics = block.part(CAMERA.R, EXTRINSICS.size)
         self.readout = block.part(CAMERA.readout, 1)
         self.lens = block.part(CAMERA.lens, LENS_SIZE)
-        self.lens_residual = block.part(CAMERA.lens_residual, CAMERA.size - CAMERA.lens_residual)
 
 
 class Columns(NamedTuple):

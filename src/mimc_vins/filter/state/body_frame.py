@@ -14,17 +14,23 @@ from mimc_vins.filter.state.state import State
 from mimc_vins.geometry.small import Array
 
 
-def detach(state: State, base: int, body_imu: int | None) -> None:
-    """Take the base IMU's extrinsics as exact, before the first clone. The others' priors become relative to it."""
+def detach(state: State, base: int, body_imu: int | None, cameras_are_relative: bool = False) -> None:
+    """Take the base IMU's extrinsics as exact, before the first clone. The others' priors become relative to it.
+
+    The cameras' are so already if the initialisation has fitted them to that IMU.
+    """
     extrinsics = state.errors.imus[base].extrinsics
     to_origin = extrinsics_jacobian(-state.imus[base].extrinsics.p)
     state.body_frame_covariance = to_origin @ state.covariance.of(extrinsics) @ to_origin.T
-    _add_to_filter(state, body_imu)
+    B = directions(state, body_imu)
+    if cameras_are_relative:
+        B[state.errors.all_cameras.span] = 0.0
+    _add_to_filter(state, B)
     state.covariance.reset(extrinsics, 0.0)
 
 
 def reattach(state: State, body_imu: int | None) -> None:
-    _add_to_filter(state, body_imu)
+    _add_to_filter(state, directions(state, body_imu))
     state.body_frame_covariance = None
 
 
@@ -69,8 +75,7 @@ def directions(state: State, body_imu: int | None) -> Array:
     return B
 
 
-def _add_to_filter(state: State, body_imu: int | None) -> None:
+def _add_to_filter(state: State, B: Array) -> None:
     assert state.body_frame_covariance is not None
-    B = directions(state, body_imu)
     added = B @ state.body_frame_covariance @ B.T
     state.covariance.inflate(Block(0, len(B)), 0.5 * (added + added.T))
