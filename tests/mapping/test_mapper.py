@@ -81,6 +81,7 @@ def test_pieces_that_nothing_joins_are_said_to_be_apart(tmp_path):
         assert metres([one for one in result.estimates if first_ns <= one.t_ns <= last_ns], simulation) < 0.05
     verdict = with_mapping(GOOD, result)
     assert (verdict.grade, [one.kind for one in verdict.findings]) == ("doubtful", ["pieces_apart"])
+    assert [(one.from_ns, one.to_ns) for one in verdict.untrusted] == [result.pieces[1][:2]]
 
 
 def test_an_adjustment_that_fits_worse_or_has_nothing_to_fit_is_refused(tmp_path, monkeypatch):

@@ -69,7 +69,7 @@ def moved_velocity(R_world_a: Array, v_world_a: Array, w_a: Array, T_a_b: Array)
 def pose_jacobian(R_world_a: Array, T_a_b: Array) -> Array:
     """d(b's error) / d(a's error). An error is the rotation in the frame's own axes, then position in the world."""
     J = np.zeros((*R_world_a.shape[:-2], 6, 6))
-    J[..., :3, :3], J[..., 3:, :3], J[..., 3:, 3:] = T_a_b[:3, :3].T, -R_world_a @ _skew(T_a_b[:3, 3]), np.eye(3)
+    J[..., :3, :3], J[..., 3:, :3], J[..., 3:, 3:] = T_a_b[:3, :3].T, -R_world_a @ cross_matrix(T_a_b[:3, 3]), np.eye(3)
     return J
 
 
@@ -81,7 +81,7 @@ def moved_covariance(R_world_a: Array, covariance: Array, T_a_b: Array) -> Array
 def moved_twist(twist_a: Array, covariance: Array, T_a_b: Array) -> tuple[Array, Array]:
     """b's twist and its 6x6 covariance. A twist is the velocity, then the angular rate, in the frame's own axes."""
     R_b_a = T_a_b[:3, :3].T
-    J = np.block([[R_b_a, -R_b_a @ _skew(T_a_b[:3, 3])], [np.zeros((3, 3)), R_b_a]])
+    J = np.block([[R_b_a, -R_b_a @ cross_matrix(T_a_b[:3, 3])], [np.zeros((3, 3)), R_b_a]])
     return twist_a @ J.T, _transformed(covariance, J)
 
 
@@ -90,5 +90,5 @@ def _transformed(covariance: Array, J: Array) -> Array:
     return 0.5 * (moved + moved.swapaxes(-1, -2))
 
 
-def _skew(v: Array) -> Array:
+def cross_matrix(v: Array) -> Array:
     return np.array([[0.0, -v[2], v[1]], [v[2], 0.0, -v[0]], [-v[1], v[0], 0.0]])

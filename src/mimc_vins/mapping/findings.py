@@ -1,10 +1,8 @@
 """What the mapping adds to the odometry's verdict."""
 
-from dataclasses import replace
-
 from mimc_vins.mapping.mapper import Map, Refusal
 from mimc_vins.measurements import Finding, Verdict
-from mimc_vins.odometry.verdict.limits import GRADES, gravest
+from mimc_vins.odometry.verdict.additions import with_findings
 
 # An error over 1% of the path makes a run wrong. The metres are for a rig that hardly moves.
 MOST_DISAGREEMENT, LEAST_METRES = 0.01, 0.1
@@ -12,8 +10,7 @@ MOST_DISAGREEMENT, LEAST_METRES = 0.01, 0.1
 
 def with_mapping(verdict: Verdict, result: Map | Refusal) -> Verdict:
     """The odometry's findings stand, since the adjustment has no other measurements than it had."""
-    findings = sorted([*verdict.findings, *_findings(result)], key=lambda one: -GRADES.index(one.grade))
-    return replace(verdict, grade=gravest([verdict.grade, *(one.grade for one in findings)]), findings=tuple(findings))
+    return with_findings(verdict, _findings(result))
 
 
 def _findings(result: Map | Refusal) -> list[Finding]:

@@ -11,6 +11,7 @@ import numpy as np
 from mimc_vins.filter.state.blocks import IMU, POSE, Clone, Imu
 from mimc_vins.filter.state.covariance import total_sigma
 from mimc_vins.geometry import so3
+from mimc_vins.geometry.frames import cross_matrix
 from mimc_vins.geometry.small import (
     IDENTITY,
     Array,
@@ -135,7 +136,7 @@ def constraint_noise(imu: Imu, P: Array) -> tuple[float, float]:
 def body_twist(imu: Imu, gyro: Array) -> tuple[Array, Array]:
     """The body's velocity and angular rate in its own frame, given a reading, and their Jacobian by an IMU's errors."""
     # ω_b = R_e ((I + D_g) ω_m - b_g),   v_b = R_e R^T v + p_e x ω_b
-    R_body_imu, arm = imu.extrinsics.R, _skew(imu.extrinsics.p)
+    R_body_imu, arm = imu.extrinsics.R, cross_matrix(imu.extrinsics.p)
     R_body_world = R_body_imu @ imu.R.T
     rate, own_v = R_body_imu @ (gyro + imu.intrinsics.gyro @ gyro - imu.biases.gyro), R_body_world @ imu.v
 
@@ -143,17 +144,13 @@ def body_twist(imu: Imu, gyro: Array) -> tuple[Array, Array]:
     # δv_b = R_e R^T (δv + [v] θ) - [R_e R^T v] θ_e - [ω_b] δp_e + [p_e] δω_b
     J = np.zeros((6, IMU.size))
     J_v, J_rate = J[:3], J[3:]
-    J_rate[:, _three(IMU.gyro_bias)], J_rate[:, _three(IMU.extrinsic_R)] = -R_body_imu, -_skew(rate)
+    J_rate[:, _three(IMU.gyro_bias)], J_rate[:, _three(IMU.extrinsic_R)] = -R_body_imu, -cross_matrix(rate)
     J_v[:] = arm @ J_rate
-    J_v[:, _three(IMU.R)], J_v[:, _three(IMU.v)] = R_body_world @ _skew(imu.v), R_body_world
-    J_v[:, _three(IMU.extrinsic_R)] -= _skew(own_v)
-    J_v[:, _three(IMU.extrinsic_p)] = -_skew(rate)
+    J_v[:, _three(IMU.R)], J_v[:, _three(IMU.v)] = R_body_world @ cross_matrix(imu.v), R_body_world
+    J_v[:, _three(IMU.extrinsic_R)] -= cross_matrix(own_v)
+    J_v[:, _three(IMU.extrinsic_p)] = -cross_matrix(rate)
     return np.concatenate([own_v + arm @ rate, rate]), J
 
 
 def _three(first: int) -> slice:
     return slice(first, first + 3)
-
-
-def _skew(vector: Array) -> Array:
-    return np.array(skew(vector.tolist()))

@@ -1,12 +1,11 @@
 """What a run's localisation adds to its verdict."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from itertools import pairwise
 
 from mimc_vins.mapping.localisation.search import Search
-from mimc_vins.measurements import Finding, Stretch, Verdict
-from mimc_vins.odometry.verdict.limits import GRADES, gravest
+from mimc_vins.measurements import Finding, Verdict
+from mimc_vins.odometry.verdict.additions import with_findings
 
 LONG_GAP_NS = 10 * 10**9
 
@@ -15,19 +14,7 @@ Spans = Mapping[int, tuple[int, int]]
 
 
 def with_localisation(verdict: Verdict, search: Search, pieces: Spans) -> Verdict:
-    own = list(_findings(search, pieces))
-    findings = sorted([*own, *verdict.findings], key=lambda finding: -GRADES.index(finding.grade))
-    stretches = [
-        Stretch(one.from_ns, one.to_ns, (one.kind,))
-        for one in own
-        if one.grade != "good" and one.from_ns is not None and one.to_ns is not None
-    ]
-    return replace(
-        verdict,
-        grade=gravest([verdict.grade, *(one.grade for one in own)]),
-        findings=tuple(findings),
-        untrusted=tuple(sorted([*verdict.untrusted, *stretches], key=lambda stretch: stretch.from_ns)),
-    )
+    return with_findings(verdict, _findings(search, pieces))
 
 
 def gaps(search: Search, pieces: Spans) -> list[tuple[int, int]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_vins.geometry import so3
+from mimc_vins.geometry.frames import moved_pose, moved_velocity
 from mimc_vins.geometry.se3 import invert
 from mimc_vins.geometry.small import Array, Pixels
 from mimc_vins.mapping.localisation.alignment import Moment
@@ -88,8 +89,8 @@ class Queries:
             return None
         R, p, w, v = between(first, second, t_ns)
         T = invert(camera.T_cam_body)
-        pose = R @ T[:3, :3], p + R @ T[:3, 3]
-        motion = w @ T[:3, :3], v + R @ np.cross(w, T[:3, 3])
+        pose = moved_pose(R, p, T)
+        motion = w @ T[:3, :3], moved_velocity(R, v, w, T)
 
         def pixels() -> Pixels:
             return to_grey(image.pixels() if callable(image.pixels) else image.pixels, camera, 0)
