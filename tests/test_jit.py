@@ -1,12 +1,15 @@
+import ast
 import itertools
 import os
 import subprocess
 import sys
 from collections import namedtuple
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import mimc_vins
 from mimc_vins.jit import fingerprint, kernel
 from mimc_vins.jit.linker import hash_of_types
 from mimc_vins.jit.signatures import describe
@@ -282,3 +285,15 @@ def test_a_kernel_takes_keywords_and_defaults_and_refuses_what_it_cannot_tell_ap
             scaled(*arguments)
     with pytest.raises(OverflowError):
         scaled(2**70, 1)
+
+
+def test_no_compiled_function_tests_with_isfinite():
+    """The optimiser may take it to be always true."""
+    compiled = [
+        (file.name, node)
+        for file in Path(mimc_vins.__file__).parent.rglob("*.py")
+        for node in ast.parse(file.read_text(encoding="utf-8")).body
+        if {"kernel", "long_kernel", "helper", "inlined"} & set(map(ast.unparse, getattr(node, "decorator_list", [])))
+    ]
+    assert len(compiled) > 100
+    assert [(name, node.name) for name, node in compiled if "isfinite" in ast.unparse(node)] == []

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from mimc_vins.filter.models.rigid_body import body_twist, clone_body_pose, constraint_noise
-from mimc_vins.filter.prediction import pose_of, predict, predict_jointly, twist_of
+from mimc_vins.filter.prediction import Pose, is_sound, pose_of, predict, predict_jointly, twist_of
 from mimc_vins.filter.state.blocks import Clone
 from mimc_vins.filter.state.body_frame import imu_covariance
 
@@ -40,3 +40,12 @@ def test_a_joint_prediction_holds_each_imus_own_with_its_constraint_noise(estima
         expected = J @ propagated @ J.T + np.diag(np.repeat(constraint_noise(prediction.imu, P), 3) ** 2)
         np.testing.assert_allclose(joint.poses[n, 3:], body.p, atol=1e-12)
         np.testing.assert_allclose(joint.covariance[6 * n :, 6 * n :][:6, :6], expected, rtol=1e-7, atol=1e-15)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("part", range(4))
+def test_a_pose_with_any_value_that_is_not_finite_is_unsound(part, value):
+    pose = Pose(np.eye(3), np.ones(3), np.ones(3), np.eye(6))
+    assert is_sound(pose)
+    pose[part].flat[0] = value
+    assert not is_sound(pose)

@@ -178,4 +178,4 @@ def _is_sound(R: Array, p: Array, v: Array, covariance: Array) -> bool:
     positive = blas.cholesky(U)
     for i in range(3):
         total += R[i, 0] + R[i, 1] + R[i, 2] + p[i] + v[i] + U[i, i] + U[3 + i, 3 + i]
-    return positive and math.isfinite(total)
+    return positive and abs(total) < math.inf

@@ -13,7 +13,8 @@ __all__ = ["fingerprint", "helper", "inlined", "kernel", "long_kernel", "on_firs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning. The exception is
+# `math.isfinite`, which Numba computes from x - x, so that it is optimised away. Use `abs(x) < math.inf`.
 _OPTIONS = {
     "nopython": True,
     "no_cfunc_wrapper": True,

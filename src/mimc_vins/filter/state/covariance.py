@@ -196,4 +196,4 @@ def _update(
     for j in range(len(weak_gradient)):  # δx += P H^T r, with the new P
         if weak_gradient[j] != 0.0:
             axpy(weak_gradient[j], P[j], correction)
-    return chi2 if math.isfinite(inner(correction, correction)) else math.inf
+    return chi2 if inner(correction, correction) < math.inf else math.inf

@@ -112,7 +112,7 @@ def _solve(
             axpy(1.0, new, vector)
     put_scaled(0.0, dual, image)
     _gram_times(gram, correction[first:], image)
-    return inner(correction[first:], image[:width]) if math.isfinite(distance) else math.inf
+    return inner(correction[first:], image[:width]) if abs(distance) < math.inf else math.inf
 
 
 @kernel
