@@ -15,6 +15,7 @@ from mimc_vins.filter.models.inverse_depth import to_world
 from mimc_vins.filter.models.reprojection import OBSERVATION, Observation, observe
 from mimc_vins.filter.state.blocks import CAMERA, FEATURE, Columns, Feature, Landmark
 from mimc_vins.filter.state.state import State
+from mimc_vins.filter.updates import banded
 from mimc_vins.filter.updates.feature_database import (
     ACCEPTED,
     INITIALISED,
@@ -42,7 +43,7 @@ class TrackResult(Record):
     feature: Feature
     """In the world."""
     chi2: float
-    """The squared residual of its rows that are free of the feature."""
+    """The squared residual of its rows that are free of the feature. Only batch fits may rely on it and on `dof`."""
     dof: float
 
 
@@ -58,6 +59,13 @@ class Linearised(NamedTuple):
     white_variances: Array
     """For each track and camera, the white noise that its residuals show, in px². Zero if it cannot be told."""
 
+    @classmethod
+    def empty(cls, state: State, tracks: Table[Track]) -> "Linearised":
+        """With room for some tracks' results."""
+        count, width = len(tracks), state.errors.visual.size
+        gram, landmark_rows = np.zeros((1 + width, 1 + width)), np.empty((count, FEATURE.size, STATE + width))
+        return cls(tracks, TrackResult.table(count), gram, landmark_rows, np.zeros((count, len(state.cameras))))
+
     def normal_equations(self) -> tuple[Array, Array]:
         """H^T H and H^T r."""
         gram = self.gram + np.triu(self.gram, 1).T
@@ -68,17 +76,12 @@ def linearise(
     state: State, database: FeatureDatabase, tracks: Table[Track], poses: FramePoses, options: FeatureOptions
 ) -> Linearised:
     """Process tracks in the order given. It is fastest if those from the same cameras are adjacent."""
-    count, (first, width) = len(tracks), state.errors.visual
-    results = TrackResult.table(count)
-    gram, landmark_rows = np.zeros((1 + width, 1 + width)), np.empty((count, FEATURE.size, STATE + width))
-    variances = np.zeros((count, len(state.cameras)))
-    if count:
+    linearised = Linearised.empty(state, tracks)
+    if len(tracks):
         view = StateView(state.cameras, state.clones, state.covariance.P, poses)
-        place = state.errors.columns, first, state.newest
-        _linearise(
-            view, state.landmarks, *place, database.entries, options, tracks, results, gram, landmark_rows, variances
-        )
-    return Linearised(tracks, results, gram, landmark_rows, variances)
+        place = state.errors.columns, state.errors.visual.first, state.newest
+        _linearise(view, state.landmarks, *place, database.entries, options, *linearised)
+    return linearised
 
 
 @long_kernel
@@ -100,12 +103,14 @@ def _linearise(
     for n in range(len(tracks)):
         longest = max(longest, tracks[n].count)
     observations: Table[Observation] = allocate(longest, OBSERVATION)
+    bands = banded.empty_bands(len(view.cameras), len(view.clones), view.poses.weights.shape[2], whole_gram)
     n = 0
     while n < len(tracks):  # One pass for each run of tracks from the same cameras, whose rows share a layout.
         mask = tracks[n].cameras
         layout = row_layout(mask, columns.cameras, columns.clones)
         batch, filled = np.empty((BATCH + 2 * longest + 1, STATE + len(layout.columns))), 0
         rows = np.empty((2 * longest + 1, batch.shape[1]))
+        removed, removed_count = np.empty((BATCH + FEATURE.size, batch.shape[1])), 0
         gram = np.zeros((1 + len(layout.columns), 1 + len(layout.columns)))
         while n < len(tracks) and tracks[n].cameras == mask:
             track, result = tracks[n], results[n]
@@ -130,6 +135,8 @@ def _linearise(
                 landmark_column,
                 layout,
                 rows,
+                bands,
+                removed[removed_count : removed_count + FEATURE.size],
                 white_variances[n],
             )
             result.outcome = outcome
@@ -137,7 +144,9 @@ def _linearise(
             if outcome != LOW_PARALLAX and use != ROBUST:
                 for k in range(track.count):
                     entries[track.first + k].used = True
-            if outcome in ACCEPTED:
+            if outcome in ACCEPTED and count == 0:
+                removed_count += FEATURE.size
+            elif outcome in ACCEPTED:
                 chi2, dof = squared_residual(rows[FEATURE.size : count]), max(count - FEATURE.size, 1)
                 result.chi2, result.dof = chi2, dof
                 weight = 1.0 / math.sqrt(1.0 + chi2 / (dof * options.cauchy_scale)) if use == ROBUST else 1.0
@@ -150,13 +159,16 @@ def _linearise(
                         put_scaled(1.0, rows[k], landmark_rows[n, k, :STATE])
                         _scatter(rows[k, STATE:], layout.columns, visual_column, 0, landmark_rows[n, k, STATE:])
             n += 1
-            if filled >= BATCH or n == len(tracks) or tracks[n].cameras != mask:
-                add_gram(batch[:filled], RESIDUAL, len(gram), 1.0, gram)
-                filled = 0
+            if max(filled, removed_count) >= BATCH or n == len(tracks) or tracks[n].cameras != mask:
+                for summed, sign in ((batch[:filled], 1.0), (removed[:removed_count], -1.0)):
+                    if len(summed):
+                        add_gram(summed, RESIDUAL, len(gram), sign, gram)
+                filled = removed_count = 0
         whole_gram[0, 0] += gram[0, 0]
         for i in range(len(gram)):
             target = whole_gram[1 + layout.columns[i - 1] - visual_column if i else 0, 1:]
             _scatter(gram[i, 1:], layout.columns, visual_column, max(i - 1, 0), target)
+    banded.finish(bands)
 
 
 @helper

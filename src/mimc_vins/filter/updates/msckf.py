@@ -14,7 +14,8 @@ from mimc_vins.filter.models.interpolation import FramePoses
 from mimc_vins.filter.models.reprojection import Observation
 from mimc_vins.filter.state.blocks import FEATURE, Camera, Clone, Feature
 from mimc_vins.filter.state.rows import chi2_quantile
-from mimc_vins.filter.updates import triangulation, white_noise
+from mimc_vins.filter.updates import banded, triangulation, white_noise
+from mimc_vins.filter.updates.banded import Bands
 from mimc_vins.filter.updates.feature_database import (
     ACCEPTED,
     INITIALISED,
@@ -71,11 +72,14 @@ def process_track(
     landmark_column: int,
     layout: RowLayout,
     rows: Array,
+    bands: Bands,
+    removed: Array,
     white_variances: Array,
 ) -> tuple[int, int]:
     """Fill in the rows, of which only the first three involve the feature. Returns the outcome and their number.
 
     A track that fails the gate has a second try without its outliers. `landmark_column` is -1 unless it has one.
+    If an accepted track has no rows, they are in the `bands`, and three that are to be subtracted are in `removed`.
     """
     outcome, prior_rho, prior_weight = USED, 0.0, 0.0
     if use != LANDMARK and not triangulation.guess(observations, view.cameras, feature):
@@ -102,13 +106,26 @@ def process_track(
         if prior_weight > 0.0:
             rows[count - 1, FEATURE.rho] = prior_weight
             rows[count - 1, RESIDUAL] = prior_weight * (prior_rho - feature.rho)
+        noise, dof = view.cameras[anchor[1]].noise, count - (0 if use == LANDMARK else FEATURE.size)
+        limit = chi2_quantile(dof, GATE)
+        huber = chi2_quantile(dof, 0.0) if noise.heavy_tails else limit
+        if (
+            use == MSCKF
+            and count >= banded.FEWEST_ROWS
+            and banded.feature_rows(rows[:count], removed)
+            and squared_residual(rows[:count]) - squared_residual(removed) < huber
+        ):
+            weight = 1.0 / math.sqrt(noise.inflation)
+            banded.add_track(bands, rows, layout, observations, view.poses.frames, weight)
+            for k in range(FEATURE.size):
+                put_scaled(weight, removed[k], removed[k])
+            return outcome, 0
         if count > FEATURE.size:
             nullspace_project(rows[:count])
         tested = rows[0 if use == LANDMARK else FEATURE.size : count]
         if use == ROBUST:
             return outcome, count
-        noise, limit = view.cameras[anchor[1]].noise, chi2_quantile(len(tested), GATE)
-        chi2, huber = squared_residual(tested), chi2_quantile(len(tested), 0.0) if noise.heavy_tails else limit
+        chi2 = squared_residual(tested)
         if not chi2 < huber:  # Otherwise the state's uncertainty, which could only lower it, does not matter.
             chi2 = _chi2(view.P, tested, layout.columns, landmark_column)
         if chi2 < limit:

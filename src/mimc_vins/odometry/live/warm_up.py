@@ -6,6 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mimc_vins.filter.state.state import State
+from mimc_vins.filter.updates import iteration
+from mimc_vins.filter.updates.feature_database import Track
+from mimc_vins.filter.updates.linearisation import Linearised
 from mimc_vins.formats.recordings.images import decode_image, encode_image
 from mimc_vins.geometry.lenses import Lens
 from mimc_vins.geometry.small import Array
@@ -32,6 +36,9 @@ def warm_up(rig: Rig, settings: Settings, images: bool = True) -> None:
     # Stamps that jitter need a kernel of their own, which would otherwise compile in mid-run.
     stamps = np.arange(1000) * 5_000_000 + np.random.default_rng(0).integers(1_000_000, size=1000)
     sample_respacer().respaced(stamps, np.sin(np.arange(6000.0).reshape(-1, 6) / 100))
+    # So does an update that is large enough to be iterated.
+    state = State(1, 1, 2, 0)
+    iteration.refer_to_prior(state, Linearised.empty(state, Track.table(0)), np.zeros(state.errors.capacity))
 
 
 def compile_filter() -> None:
