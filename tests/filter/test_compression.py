@@ -85,7 +85,7 @@ def test_weak_rows_still_correct_the_mean_and_leave_the_covariance_a_little_too_
     # Leaving them out of the mean would be an error of about WEAK.
     assert problem.squared_distance(correction - expected[0]) < 0.1 * WEAK
     excess, most = (A / np.outer(problem.scales, problem.scales) for A in (P - expected[1], 2.0 * WEAK * expected[1]))
-    assert min(np.linalg.eigvalsh(excess).min(), np.linalg.eigvalsh(most - excess).min()) > -1e-9
+    assert min(np.linalg.eigvalsh(excess).min(), np.linalg.eigvalsh(most - excess).min()) > -1e-6
 
 
 def test_weak_rows_are_left_out_of_the_covariances_update():

@@ -30,13 +30,14 @@ def random_covariance(rng, landmarks=3):
     return covariance, root @ root.T
 
 
-@given(seeds, st.integers(1, 130))
-def test_the_update_is_kalmans(seed, count):
-    rng = np.random.default_rng(seed)
-    covariance, P = random_covariance(rng)
+@given(seeds, st.integers(1, 130), st.sampled_from([0, 3, 20]))
+def test_the_update_is_kalmans(seed, count, landmarks):
+    """Landmarks' columns are summed in single precision, and the rest in double."""
+    rng, slack = np.random.default_rng(seed), 1e4 if landmarks else 1.0
+    covariance, P = random_covariance(rng, landmarks)
     layout, H = covariance.layout, np.zeros((count, len(P)))
     jacobians = {block: rng.normal(size=(count, block.size)) for block in (layout.clones[2], layout.cameras[0].all)}
-    sparse = LandmarkJacobians(rng.normal(size=(count, 3)), rng.choice([-1, 0, 2], count))
+    sparse = LandmarkJacobians(rng.normal(size=(count, 3)), rng.choice([-1, 0, 2] if landmarks else [-1], count))
     rows = Rows(rng.normal(size=count), jacobians, landmarks=sparse)
     for block, J in jacobians.items():
         H[:, block.span] = J
@@ -44,9 +45,31 @@ def test_the_update_is_kalmans(seed, count):
         H[k, layout.landmarks[sparse.indices[k]].span] = sparse.J[k]
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(count))
     correction, distance = covariance.update(rows)
-    np.testing.assert_allclose(correction, gain @ rows.residual, atol=1e-8)
-    assert distance == pytest.approx(rows.residual @ np.linalg.solve(H @ P @ H.T + np.eye(count), rows.residual))
-    np.testing.assert_allclose(covariance.of(Block(0, len(P))), P - gain @ H @ P, atol=1e-7)
+    np.testing.assert_allclose(correction, gain @ rows.residual, atol=1e-8 * slack)
+    assert distance == pytest.approx(
+        rows.residual @ np.linalg.solve(H @ P @ H.T + np.eye(count), rows.residual), 1e-5 if landmarks else 1e-6
+    )
+    np.testing.assert_allclose(covariance.of(Block(0, len(P))), P - gain @ H @ P, atol=1e-7 * slack)
+
+
+@given(seeds)
+def test_single_precision_leaves_the_variance_between_two_nearly_equal_clones(seed):
+    rng = np.random.default_rng(seed)
+    covariance, _ = random_covariance(rng, landmarks=20)
+    layout, size = covariance.layout, covariance.size
+    root, (older, newer) = rng.normal(size=(size, size)), layout.clones[1:]
+    root[newer.span] = root[older.span] + 1e-5 * rng.normal(size=(6, size))
+    covariance.of(Block(0, size))[:] = P = root @ root.T
+    difference, H = np.zeros((6, size)), np.zeros((120, size))
+    difference[:, newer.span], difference[:, older.span] = np.eye(6), -np.eye(6)
+    J, sparse = 0.1 * rng.normal(size=(120, 6)), LandmarkJacobians(0.1 * rng.normal(size=(120, 3)), np.arange(120) // 6)
+    H[:, newer.span] = J
+    for k in range(120):
+        H[k, layout.landmarks[k // 6].span] = sparse.J[k]
+    covariance.update(Rows(np.zeros(120), {newer: J}, landmarks=sparse))
+    found, expected = covariance.of(Block(0, size)), P - P @ H.T @ np.linalg.solve(H @ P @ H.T + np.eye(120), H @ P)
+    np.testing.assert_allclose(*(np.diag(difference @ one @ difference.T) for one in (found, expected)), rtol=0.01)
+    assert np.linalg.eigvalsh(found).min() > 0.0
 
 
 @pytest.mark.parametrize("damage", [-1e6, np.nan])

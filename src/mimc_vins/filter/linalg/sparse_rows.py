@@ -68,7 +68,7 @@ def put_beyond(H: SparseRows, row: int, first: int, values: Array) -> None:
 
 
 @inlined
-def _added(sums: Any, flat: Array, at: int, step: int, right: Any) -> Any:
+def tile_added(sums: Any, flat: Any, at: int, step: int, right: Any) -> Any:
     """Add `right` to each of a tile's rows, times a factor. The factors are `step` apart, from `at` on."""
     a, b, c, d, e, f = sums
     u = np.uint64  # Unsigned indices spare the test for wrapping around.
@@ -92,7 +92,7 @@ def product(H: SparseRows, first_group: int, B: Array, width: int, out: Array) -
             group, sums = first_group + top // GROUP, _zeros()
             columns, at = H.columns[group], group * H.values.shape[1] * LANES
             for k in range(H.counts[group]):
-                sums = _added(sums, values, at + k * LANES, 1, load(B, columns[np.uint64(k)] * stride + j, LANES))
+                sums = tile_added(sums, values, at + k * LANES, 1, load(B, columns[np.uint64(k)] * stride + j, LANES))
             for n in range(GROUP):
                 store(out, (top + n) * out.shape[1] + j, sums[n])
 
@@ -108,7 +108,7 @@ def product_transposed(A: Array, H: SparseRows, first_group: int, out: Array) ->
             sums = _zeros()
             for k in range(H.counts[group]):
                 right = load(H.values, at + k * LANES, LANES)
-                sums = _added(sums, flat, top * stride + columns[np.uint64(k)], stride, right)
+                sums = tile_added(sums, flat, top * stride + columns[np.uint64(k)], stride, right)
             for n in range(GROUP):
                 store(out, (top + n) * out.shape[1] + left, sums[n])
 
@@ -121,7 +121,7 @@ def solve_transposed(U: Array, B: Array, width: int) -> None:
         for j in range(0, width if top else 0, LANES):
             sums = _zeros()
             for k in range(top):
-                sums = _added(sums, flat, k * U.shape[1] + top, 1, load(B, k * stride + j, LANES))
+                sums = tile_added(sums, flat, k * U.shape[1] + top, 1, load(B, k * stride + j, LANES))
             for n in range(GROUP):
                 store(B, (top + n) * stride + j, load(B, (top + n) * stride + j, LANES) - sums[n])
         for i in range(top, top + GROUP):

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from mimc_vins.filter.linalg import blas, sparse_rows
-from mimc_vins.filter.linalg.row_sums import add_gram, axpy, inner, mirror, put_scaled
+from mimc_vins.filter.linalg.downdate import SPARE, downdate
+from mimc_vins.filter.linalg.row_sums import axpy, inner, put_scaled
 from mimc_vins.filter.linalg.sparse_rows import GROUP, LANES, padded
 from mimc_vins.filter.state.blocks import FEATURE, POSE, Block, Layout, columns_of
 from mimc_vins.filter.state.rows import Jacobians, LandmarkJacobians, Rows, dense
@@ -23,7 +24,7 @@ class Covariance:
         self.layout = layout
         self.size = layout.size(0)
         # Rows are an odd number of cache lines long, so that a column's elements do not evict each other.
-        room = padded(layout.capacity + 1, LANES) | LANES
+        room = padded(layout.capacity + SPARE, LANES) | LANES
         self.P = np.zeros((room, room))
 
     def of(self, block: Block) -> Array:
@@ -191,8 +192,7 @@ def _update(
             axpy(W[i, size], W[i], correction)
         if not chi2 < math.inf:
             return math.inf
-        add_gram(W, 0, size, -1.0, P)
-        mirror(P, size)
+        downdate(P, W, landmarks_at, size)
     for j in range(len(weak_gradient)):  # δx += P H^T r, with the new P
         if weak_gradient[j] != 0.0:
             axpy(weak_gradient[j], P[j], correction)

@@ -80,7 +80,8 @@ def linearise(
     if len(tracks):
         view = StateView(state.cameras, state.clones, state.covariance.P, poses)
         place = state.errors.columns, state.errors.visual.first, state.newest
-        _linearise(view, state.landmarks, *place, database.entries, options, tracks, *linearised[1:])
+        outputs = linearised.results, linearised.gram, linearised.landmark_rows, linearised.white_variances
+        _linearise(view, state.landmarks, *place, database.entries, options, tracks, *outputs)
     return linearised
 
 
