@@ -71,7 +71,8 @@ class ResultWriter:
     """
 
     def __init__(self, out: str | Path, force: bool = False, inputs: Iterable[Path] = ()) -> None:
-        self.out = Path(out)
+        self.out, self._holds = Path(out), False
+        self._held: list[tuple[str, str, str]] = []
         names = [name for name in RESULT_FILES if name != COLMAP_FOLDER or not has_foreign_colmap(self.out)]
         with writing(self.out), contextlib.ExitStack() as stack:
             self._output = stack.enter_context(OutputFolder(self.out, names, force, inputs, keeps_unfinished=True))
@@ -99,14 +100,21 @@ class ResultWriter:
     def add(self, estimate: Estimate, with_state: bool = True) -> None:
         time, upper = seconds_text(int(estimate.t_ns)), estimate.covariance[_UPPER]
         pose, state = _pose_and_state(estimate)
-        with writing(self.folder):
-            self._append(_POSE % (time, *pose), _COVARIANCE % (time, *upper.tolist()), state * with_state, poses=1)
+        self._add(_POSE % (time, *pose), _COVARIANCE % (time, *upper.tolist()), state * with_state)
 
     def add_state(self, estimate: Estimate) -> None:
         """A row of states.csv alone."""
-        state = _pose_and_state(estimate)[1]
-        with writing(self.folder):
-            self._append("", "", state)
+        self._add("", "", _pose_and_state(estimate)[1])
+
+    @contextlib.contextmanager
+    def batch(self) -> Iterator[None]:
+        """Write what is added inside at once, however the block ends. Each write hands the GIL to another thread."""
+        self._holds = True
+        try:
+            yield
+        finally:
+            self._holds = False
+            self._flush()
 
     def write_rig(self, rig: Rig) -> None:
         kalibr.write_rig(rig, self.folder)
@@ -136,8 +144,19 @@ class ResultWriter:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _add(self, pose: str, covariance: str, state: str) -> None:
+        self._held.append((pose, covariance, state))
+        if not self._holds:
+            self._flush()
+
+    def _flush(self) -> None:
+        held, self._held = self._held, []
+        if held:
+            with writing(self.folder):
+                self._append(*map("".join, zip(*held, strict=True)), poses=sum(bool(pose) for pose, _, _ in held))
+
     def _append(self, *lines: str, poses: int = 0) -> None:
-        """One line to each table, or none to any if the disk fills or Ctrl-C comes in between."""
+        """Lines to each table, or none to any if the disk fills or Ctrl-C comes in between."""
         ends, count = self._ends, self.poses
         try:
             for file, line in zip(self._files, lines, strict=True):

@@ -1,5 +1,6 @@
 """Passes a run's outputs to each of their consumers: the files, the summary, the report, the console and the viewer."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -63,6 +64,10 @@ class OutputSinks:
 
     def flush(self) -> None:
         outputs, self._waiting = self._waiting, []
+        with self._writer.batch() if self._may_batch else contextlib.nullcontext():
+            self._pass_on(outputs)
+
+    def _pass_on(self, outputs: list[Estimate | Event]) -> None:
         for output in outputs:
             if self.recorder:
                 self.recorder.add(output)

@@ -25,6 +25,7 @@ from mimc_vins.filter.updates.msckf import FeatureOptions
 from mimc_vins.filter.updates.selection import for_batch_fit
 from mimc_vins.geometry import so3
 from mimc_vins.geometry.small import Array, Mask, mat
+from mimc_vins.geometry.statistics import median
 from mimc_vins.records import Table, copied
 from mimc_vins.rig import Rig
 from mimc_vins.settings import Settings
@@ -56,12 +57,12 @@ class Fit(NamedTuple):
 
     def typical_chi2(self) -> float:
         """The tracks' median chi-square per degree of freedom."""
-        return float(np.median(self.chi2 / self.dof))
+        return median(self.chi2 / self.dof)
 
     def pixel_noise(self) -> float:
         """The tracks' white noise, which hardly depends on how good the fit is."""
         measured = self.white_variances[self.white_variances > 0.0]
-        return float(np.sqrt(np.median(measured))) if len(measured) else 0.0
+        return float(np.sqrt(median(measured))) if len(measured) else 0.0
 
     def cauchy_scale(self) -> float:
         """The chi-square per degree of freedom at which a track should count half."""
@@ -184,7 +185,7 @@ class Bundle:
         failed = results["outcome"] != USED
         dof = np.where(failed, 2 * self.tracks["count"] - 2, results["dof"])
         chi2 = np.where(failed, FAILED_CHI2 * dof, results["chi2"])
-        rho = max(0.02, float(np.median(np.where(failed, 0.0, results["feature"]["rho"]))))
+        rho = max(0.02, median(np.where(failed, 0.0, results["feature"]["rho"])))
         p, span = state.clones["p"], np.ptp(self.times)
         speed = np.linalg.norm(np.diff(p, axis=0), axis=1).sum() / span
         return Fit(

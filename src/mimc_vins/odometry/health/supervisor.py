@@ -141,8 +141,8 @@ class Supervisor:
         self.estimator, self.second = estimator, None
 
     def _note_base(self) -> None:
-        base, names = self.estimator.base, [feed.name for feed in self.sequencer.imus]
-        if base != self._base:
+        if (base := self.estimator.base) != self._base:
+            names = [feed.name for feed in self.sequencer.imus]
             self.sensors.report(names[base], "base_changed", f"It takes over from {names[self._base]}.")
             self._base = base
 
@@ -156,6 +156,9 @@ class Supervisor:
         if t - self._sure_until > LONGEST_UNSURE:
             return "The cameras cannot make its velocity certain again."
         if self.second:
+            return None
+        if all(camera.is_trusted and camera.failing_since == math.inf for camera in self.cameras):  # as usual
+            self._trusted_until = t
             return None
         trusted = [camera for camera in seeing if camera.is_trusted]
         if len(trusted) > 1 and all(camera.is_failing(t, LONE_FAILING + LONGEST_DISTRUST) for camera in trusted):
@@ -188,4 +191,6 @@ class Supervisor:
         return taken
 
     def _in_order(self, frames: list[Frame]) -> list[Frame]:
+        if len(self.cameras) == 1:
+            return frames
         return sorted(frames, key=lambda frame: self.estimator.state.middle_row_time(frame.camera, frame.stamp))

@@ -190,5 +190,6 @@ class SilenceTimeout:
     def add(self, stamp: float) -> None:
         if self._last is not None:
             self._gaps.append(stamp - self._last)
-            self.timeout = max(LEAST_SILENCE, SILENT_PERIODS * sorted(self._gaps)[(len(self._gaps) - 1) // 2])
+            if self.timeout > LEAST_SILENCE or SILENT_PERIODS * self._gaps[-1] > LEAST_SILENCE:
+                self.timeout = max(LEAST_SILENCE, SILENT_PERIODS * sorted(self._gaps)[(len(self._gaps) - 1) // 2])
         self._last = stamp

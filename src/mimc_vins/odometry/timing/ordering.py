@@ -28,12 +28,9 @@ class Ordering:
         self._stamps: list[Integers] = []
         self._rows: list[NDArray[Any]] = []
         self.holds = False
-        self._gaps: deque[float] = deque(maxlen=15)
-
-    @property
-    def earliest_ns(self) -> int | None:
+        self.earliest_ns: int | None = None
         """The earliest stamp that is held back."""
-        return min((int(stamps.min()) for stamps in self._stamps), default=None)
+        self._gaps: deque[float] = deque(maxlen=15)
 
     def lets_pass(self, first_ns: int, last_ns: int, count: int = 1, gaps_ns: tuple[int, int] = (1, 0)) -> bool:
         """The usual case, quickly: take as released some stamps that are in line, given their `gap_range`."""
@@ -48,7 +45,8 @@ class Ordering:
         if len(stamps):
             self._stamps.append(stamps)
             self._rows.append(rows)
-            self.holds = True
+            least = int(stamps.min())
+            self.holds, self.earliest_ns = True, least if self.earliest_ns is None else min(least, self.earliest_ns)
 
     def release(self, waited_ns: int) -> tuple[Integers, NDArray[Any]] | None:
         """What can be handed on, given that nothing stamped up to `waited_ns` is still expected."""
@@ -65,7 +63,7 @@ class Ordering:
         gaps[: int(self.released_ns == NEVER)] = np.inf
         holes = np.flatnonzero((gaps > 1.5 * self.period_ns) & (stamps > waited_ns))
         count = int(holes[0]) if len(holes) else len(stamps)
-        self._stamps, self._rows, self.holds = [], [], False
+        self._stamps, self._rows, self.holds, self.earliest_ns = [], [], False, None
         self.add(stamps[count:], rows[count:])
         if not count:
             return None

@@ -94,11 +94,10 @@ class Respacer:
 
     def _survey(self) -> None:
         end = self._count
-        gaps = self._stamps[1:end] - self._stamps[: end - 1]
         short = self._stamps.item(end - 1) - self._stamps.item(0) < SHORTEST_NS
-        if not short and gaps.max() - gaps.min() < EVEN_NS:
+        if not short and _spread_of_gaps(self._stamps, end) < EVEN_NS:
             return self._forget(4 * FEWEST)
-        if self.grid is None and end < self._most and (short or is_too_short(gaps)):
+        if self.grid is None and end < self._most and (short or is_too_short(np.diff(self._stamps[:end]))):
             self._due += FEWEST // 2
             return None
         count = min(end, self._most)
@@ -145,6 +144,14 @@ class FrameRespacer:
         self._row[0] = feature_changes(*frames) if uneven else 0.0
         even_ns = self.stamps.respaced(self._stamp, self._row).item()
         return frame if even_ns == t_ns else frame._replace(stamp=even_ns * 1e-9)
+
+
+@kernel
+def _spread_of_gaps(stamps: Integers, count: int) -> int:
+    least = most = stamps[1] - stamps[0]
+    for k in range(2, count):
+        least, most = min(least, stamps[k] - stamps[k - 1]), max(most, stamps[k] - stamps[k - 1])
+    return most - least
 
 
 @kernel
