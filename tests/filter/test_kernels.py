@@ -32,7 +32,7 @@ def random_covariance(rng, landmarks=3):
 
 @given(seeds, st.integers(1, 130), st.sampled_from([0, 3, 20]))
 def test_the_update_is_kalmans(seed, count, landmarks):
-    """Landmarks' columns are summed in single precision, and the rest in double."""
+    """In a mild update, landmarks' columns are summed in single precision."""
     rng, slack = np.random.default_rng(seed), 1e4 if landmarks else 1.0
     covariance, P = random_covariance(rng, landmarks)
     layout, H = covariance.layout, np.zeros((count, len(P)))
@@ -57,12 +57,12 @@ def test_single_precision_leaves_the_variance_between_two_nearly_equal_clones(se
     rng = np.random.default_rng(seed)
     covariance, _ = random_covariance(rng, landmarks=20)
     layout, size = covariance.layout, covariance.size
-    root, (older, newer) = rng.normal(size=(size, size)), layout.clones[1:]
-    root[newer.span] = root[older.span] + 1e-5 * rng.normal(size=(6, size))
+    root, (older, newer) = rng.normal(size=(size, 2 * size)) / (2 * size) ** 0.5, layout.clones[1:]
+    root[newer.span] = root[older.span] + 3e-5 * rng.normal(size=(6, 2 * size)) / (2 * size) ** 0.5
     covariance.of(Block(0, size))[:] = P = root @ root.T
     difference, H = np.zeros((6, size)), np.zeros((120, size))
     difference[:, newer.span], difference[:, older.span] = np.eye(6), -np.eye(6)
-    J, sparse = 0.1 * rng.normal(size=(120, 6)), LandmarkJacobians(0.1 * rng.normal(size=(120, 3)), np.arange(120) // 6)
+    J, sparse = 0.1 * rng.normal(size=(120, 6)), LandmarkJacobians(0.3 * rng.normal(size=(120, 3)), np.arange(120) // 6)
     H[:, newer.span] = J
     for k in range(120):
         H[k, layout.landmarks[k // 6].span] = sparse.J[k]
@@ -70,6 +70,7 @@ def test_single_precision_leaves_the_variance_between_two_nearly_equal_clones(se
     found, expected = covariance.of(Block(0, size)), P - P @ H.T @ np.linalg.solve(H @ P @ H.T + np.eye(120), H @ P)
     np.testing.assert_allclose(*(np.diag(difference @ one @ difference.T) for one in (found, expected)), rtol=0.01)
     assert np.linalg.eigvalsh(found).min() > 0.0
+    assert 1e-10 < np.abs(found - expected).max() < 1e-6
 
 
 @pytest.mark.parametrize("damage", [-1e6, np.nan])

@@ -3,7 +3,7 @@
 The columns of the SLAM landmarks are most of it, and are summed in single precision, at twice the speed. That rounds
 only the change, by 1e-7 of it. It would ruin the poses' own block, in which a difference of two clones can have a
 billionth of the variance of either. But a landmark is no such near copy of other errors. So what is rounded in its
-column reaches those differences only in its square, which is double precision again.
+column reaches those differences only in its square, which is near double precision again.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ from mimc_vins.geometry.small import Array
 from mimc_vins.jit import helper
 from mimc_vins.jit.lanes import convert, load, store
 
+MOST_CHANGE = 0.9  # of any variance. An update that leaves less is all in double precision.
 SPARE = 16
 """So many rows and columns past `size` are read and written back. It is also a tile's width."""
 
@@ -21,14 +22,18 @@ SPARE = 16
 @helper
 def downdate(P: Array, W: Array, landmarks_at: int, size: int) -> None:
     """Subtract W^T W from the first `size` rows and columns of P."""
-    add_gram(W, 0, landmarks_at, -1.0, P)
     stride = size + SPARE
-    single = np.zeros((len(W) if size > landmarks_at else 0) * stride + SPARE, np.float32)
-    for i in range(len(W) if size > landmarks_at else 0):
+    single, changes = np.zeros(len(W) * stride + SPARE, np.float32), np.zeros(size)
+    for i in range(len(W)):
         for j in range(np.uint64(size)):
             single[np.uint64(i * stride) + j] = W[i, j]
+            changes[j] += W[i, j] ** 2
+    first = landmarks_at
+    for j in range(size):
+        first = first if changes[j] <= MOST_CHANGE * P[j, j] else size
+    add_gram(W, 0, first, -1.0, P)
     zero = load(single, len(single) - SPARE, SPARE)
-    for left in range(landmarks_at, size, SPARE):
+    for left in range(first, size, SPARE):
         top = 0
         while top < min(left + SPARE, size):
             if P[top, top] == 0.0:  # A fixed error's row stays zero.

@@ -80,8 +80,8 @@ def linearise(
     if len(tracks):
         view = StateView(state.cameras, state.clones, state.covariance.P, poses)
         place = state.errors.columns, state.errors.visual.first, state.newest
-        outputs = linearised.results, linearised.gram, linearised.landmark_rows, linearised.white_variances
-        _linearise(view, state.landmarks, *place, database.entries, options, tracks, *outputs)
+        _, results, gram, rows, variances = linearised
+        _linearise(view, state.landmarks, *place, database.entries, options, tracks, results, gram, rows, variances)
     return linearised
 
 
