@@ -14,6 +14,7 @@ from mimc_vins.filter.updates.compression import ROUNDING, WEAK, compress
 from mimc_vins.filter.updates.feature_database import REJECTED, USED, Track
 from mimc_vins.filter.updates.feature_rows import STATE
 from mimc_vins.filter.updates.linearisation import Linearised, TrackResult
+from mimc_vins.filter.updates.strong_rows import FEW_ROWS
 
 seeds, counts = st.integers(0, 1000), st.integers(1, 60)
 LANDMARKS = 4
@@ -22,7 +23,7 @@ LANDMARKS = 4
 class Problem:
     """Badly scaled rows whose strengths span six decades, on a state with a fixed error and two identical clones."""
 
-    def __init__(self, seed, count):
+    def __init__(self, seed, count, trace=None):
         rng, state = np.random.default_rng(seed), State(1, 1, 3, LANDMARKS)
         size, visual = state.errors.size(LANDMARKS), state.errors.visual
         self.scales = 10.0 ** rng.uniform(-4, 3, size)
@@ -45,6 +46,8 @@ class Problem:
             H[own] *= 0.1 * np.array([1.0, 1.0, 10.0 ** rng.uniform(-3, 0)])[:, None] / self.scales
             rows[n] = np.column_stack([H[own, span], r[own], H[own, visual.span]])
         H[:count] /= self.scales
+        if trace:
+            H[:count] *= np.sqrt(trace / np.trace(H[:count] @ self.P @ H[:count].T))
         stacked = np.column_stack([r[:count], H[:count, visual.span]])
         self.linearised = Linearised(tracks, results, np.triu(stacked.T @ stacked), rows, np.empty((LANDMARKS, 1)))
         self.H, self.r = (np.delete(values, np.s_[count + 6 : count + 9], axis=0) for values in (H, r))
@@ -78,9 +81,9 @@ def test_compression_to_rounding_gives_the_update_of_all_rows(seed, count, itera
     assert found[2] == pytest.approx(expected[2], rel=1e-5)
 
 
-@given(seeds, counts)
-def test_weak_rows_still_correct_the_mean_and_leave_the_covariance_a_little_too_large(seed, count):
-    problem = Problem(seed, count)
+@given(seeds, counts, st.sampled_from([None, 0.5 * FEW_ROWS * WEAK, 0.9 * FEW_ROWS * WEAK]))
+def test_weak_rows_still_correct_the_mean_and_leave_the_covariance_a_little_too_large(seed, count, trace):
+    problem = Problem(seed, count, trace)
     expected, (correction, P, _, _) = problem.kalman(), problem.update(WEAK)
     # Leaving them out of the mean would be an error of about WEAK.
     assert problem.squared_distance(correction - expected[0]) < 0.1 * WEAK

@@ -70,6 +70,24 @@ def reflect(rows: Array, normal: Array, weight: float) -> None:
 
 
 @helper
+def add_symmetric_product(A: Array, first: int, x: Array, out: Array) -> None:
+    """Add B times the start of x to out. B is a symmetric block on A's diagonal, given by its upper triangle."""
+    size, stride, u = len(out), A.shape[1], np.uint64
+    for i in range(size):
+        at, own, sums = (first + i) * stride + first, x[u(i)], 0.0 * lane_numbers(_LANES)
+        whole = size - ((size - i - 1) & -_LANES)  # The ragged part comes first, so that all rows' loads line up.
+        for j in range(u(i + 1), u(whole)):
+            value = A[u(first + i), u(first) + j]
+            out[u(i)] += value * x[j]
+            out[j] += value * own
+        for k in range(whole, size, _LANES):
+            values = load(A, at + k, _LANES)
+            sums += values * load(x, k, _LANES)
+            store(out, k, load(out, k, _LANES) + own * values)
+        out[u(i)] += total(sums) + A[u(first + i), u(first + i)] * own
+
+
+@helper
 def add_gram(rows: Array, first: int, size: int, weight: float, out: Array) -> None:
     """Add weight A^T A to the upper triangle of out. A is `size` columns of the rows from `first` on, and at least 8.
 

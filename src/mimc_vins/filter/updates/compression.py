@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 
-from mimc_vins.filter.linalg import blas, sparse_rows
 from mimc_vins.filter.linalg.row_sums import axpy, inner, put_scaled
-from mimc_vins.filter.linalg.sparse_rows import GROUP, LANES, padded
 from mimc_vins.filter.state.blocks import FEATURE
 from mimc_vins.filter.state.rows import LandmarkJacobians, Rows
 from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates.feature_database import USED, Track
 from mimc_vins.filter.updates.feature_rows import RESIDUAL, STATE
 from mimc_vins.filter.updates.linearisation import Linearised, TrackResult
+from mimc_vins.filter.updates.strong_rows import strong_rows
 from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, long_kernel
 from mimc_vins.records import Table
@@ -43,61 +42,6 @@ def compress(state: State, linearised: Linearised, weak: float | None = None) ->
 
 
 @helper
-def _directions(P: Array, first: int, gram: Array) -> Array:
-    """An upper triangular U with U^T U = P, over the errors that the Gram matrix touches. It need not be exact."""
-    width = len(gram) - 1
-    U, used = np.empty((width, width)), np.empty(width)
-    for j in range(width):
-        used[j] = gram[j + 1, j + 1] > 0.0 and P[first + j, first + j] > 0.0
-    for jitter in (1e-12, 1e-8, 1e-4, 1e4):  # A clone may be an exact copy of another.
-        for i in range(width):
-            row, source, own = U[i], P[first + i, first:], used[i]
-            for j in range(np.uint64(width)):
-                row[j] = source[j] * used[j] * own * (j >= i)
-            row[i] += jitter * row[i] + (1.0 - own)
-        if blas.cholesky(U):
-            break
-    for i in range(width):
-        U[i, i] *= used[i]
-    return U
-
-
-@helper
-def strong_rows(gram: Array, U: Array, weak: float) -> Array:
-    """Orthonormal combinations [r H] of the rows whose Gram matrix has this upper triangle, strongest first.
-
-    They leave a trace of H P H^T of at most `weak`, where P = U^T U.
-    """
-    # With A = H^T H, this is a pivoted Cholesky factorisation of U A U^T, which is never formed. The pivot's direction
-    # u gives the row  u^T A / sqrt(u^T A u),  where A is what the earlier rows have left.
-    width, stride = len(U), padded(len(gram), LANES)
-    A, UA = np.zeros((width, stride)), np.empty((padded(width, GROUP), stride))
-    for i in range(width):
-        for j in range(np.uint64(i + 1)):
-            A[i, j] = gram[j, i + 1]
-        put_scaled(1.0, gram[i + 1, i + 1 :], A[i, i + 1 : len(gram)])
-    sparse_rows.product(sparse_rows.sparse_rows(U, 0, 0), 0, A, stride, UA)
-    left, rows, factor = np.empty(width), A, np.empty((width, width))
-    for i in range(width):
-        left[i] = inner(UA[i, 1 + i :], U[i, i:])
-    for rank in range(width):
-        pivot, trace = 0, 0.0
-        for i in range(width):
-            pivot, trace = i if left[i] > left[pivot] else pivot, trace + max(left[i], 0.0)
-        if not trace > weak:
-            return rows[:rank]
-        row, scale = rows[rank], 1.0 / math.sqrt(left[pivot])
-        put_scaled(scale, UA[pivot], row)
-        for k in range(rank):
-            axpy(-scale * factor[k, pivot], rows[k], row)
-        for i in range(width):
-            factor[rank, i] = inner(row[1 + i :], U[i, i:]) if left[i] > 0.0 else 0.0
-            left[i] -= factor[rank, i] ** 2
-        left[pivot] = 0.0
-    return rows
-
-
-@helper
 def _variance(row: Array, P: Array, first: int, own: int, scratch: Array) -> float:
     """H P H^T for a row [H_f r H], whose landmark's errors begin at `own`."""
     H, total = row[STATE:], 0.0
@@ -123,12 +67,7 @@ def _compress(
     weak: float,
 ) -> tuple[Array, Array, Array, Integers, Array, float]:
     width, updated = len(gram) - 1, 0
-    trace = 0.0
-    for j in range(width):  # of H P H^T, from the upper triangle of H^T H
-        trace += (
-            2.0 * inner(P[first + j, first + j :], gram[j + 1, j + 1 :]) - P[first + j, first + j] * gram[j + 1, j + 1]
-        )
-    strong = strong_rows(gram, _directions(P, first, gram), weak) if trace > weak else gram[:0]
+    strong = strong_rows(gram, P, first, weak)
     for n in range(len(tracks)):
         updated += tracks[n].landmark >= 0
     most, count, dropped = len(strong) + FEATURE.size * updated, len(strong), gram[0, 0]

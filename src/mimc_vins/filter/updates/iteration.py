@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mimc_vins.filter.linalg.row_sums import axpy, inner, put_scaled
+from mimc_vins.filter.linalg.row_sums import add_symmetric_product, axpy, inner, put_scaled
 from mimc_vins.filter.state.blocks import FEATURE, Block
 from mimc_vins.filter.state.state import State
 from mimc_vins.filter.updates.feature_database import INITIALISED, USED, Track
@@ -51,14 +51,6 @@ def refer_to_prior(state: State, linearised: Linearised, offset: Array) -> None:
 
 
 @helper
-def _gram_times(gram: Array, x: Array, out: Array) -> None:
-    """Add H^T H x, from the upper triangle of [r H]^T [r H]."""
-    for i in range(1, len(gram)):
-        out[i - 1] += inner(x[i - 1 :], gram[i, i:])
-        axpy(x[i - 1], gram[i, i + 1 :], out[i : len(gram) - 1])
-
-
-@helper
 def _predicted(row: Array, landmark: int, x: Array) -> float:
     """A row [H_f r H] times the visual block's errors and then the landmarks'. Without a landmark, H_f is left out."""
     own = len(row) - STATE + FEATURE.size * landmark
@@ -86,7 +78,7 @@ def _solve(
     direction, preconditioned, distance = np.zeros(size), np.zeros(size), math.inf
     for done in range(MOST_ROUNDS + 1):
         put_scaled(1.0, dual, image)
-        _gram_times(gram, direction[first:], image)
+        add_symmetric_product(gram, 1, direction[first:], image[:width])
         for n in range(len(tracks)):
             own = width + FEATURE.size * tracks[n].landmark
             for k in range(FEATURE.size * (tracks[n].landmark >= 0 and results[n].outcome == USED)):
@@ -111,7 +103,7 @@ def _solve(
             put_scaled(distance / before, vector, vector)
             axpy(1.0, new, vector)
     put_scaled(0.0, dual, image)
-    _gram_times(gram, correction[first:], image)
+    add_symmetric_product(gram, 1, correction[first:], image[:width])
     return inner(correction[first:], image[:width]) if abs(distance) < math.inf else math.inf
 
 
@@ -121,7 +113,7 @@ def _add_to_residuals(
 ) -> None:
     # r <- r + H offset. A new landmark has no prior mean, and so no offset of its own.
     moved = np.zeros(len(gram) - 1)
-    _gram_times(gram, offset, moved)
+    add_symmetric_product(gram, 1, offset, moved)
     gram[0, 0] += 2.0 * inner(offset, gram[0, 1:]) + inner(offset, moved)
     axpy(1.0, moved, gram[0, 1:])
     for n in range(len(tracks)):
