@@ -5,19 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_vins.geometry.small import Array, Integers
-from mimc_vins.jit import helper, inlined
+from mimc_vins.geometry.small import Array
+from mimc_vins.jit import helper
 from mimc_vins.tracking.corners import LARGEST_CELL, best_corner, measure_texture, noise_level
-from mimc_vins.tracking.features import Features, settle
+from mimc_vins.tracking.features import Features, add
 from mimc_vins.tracking.patches import Bytes, Flags, Floats, level_of
 from mimc_vins.tracking.pyramid import Pyramid
 
 # In standard deviations of the raw noise. Smoothed, that noise alone has a gradient of 0.18 and a contrast of 0.38.
 _LEAST_SCORE, _LEAST_GRADIENT, _LEAST_CONTRAST = 1.2, 0.45, 1.2
 _LEAST_ROUNDNESS = 0.3  # The weakest gradient over the strongest. Below it, a corner is nearly an edge.
-_REGION_SPACINGS = 4  # a side
-ROUNDS = 4 * _REGION_SPACINGS**2  # No region has room for more features.
-CANDIDATE = 3  # values: u, v and its merit
+_REGION_SPACINGS, _REGIONS = 4, 64  # a side: 5000 features make about 40
 
 
 class Grid(NamedTuple):
@@ -27,20 +25,13 @@ class Grid(NamedTuple):
     spacing_px: float
     side: int
     searchable: Flags
-    regions: Integers
-    """Each cell's. Regions get equal numbers of features, as far as their texture allows."""
 
 
 def grid_for(usable: Flags, most: int) -> Grid:
     # Half the pitch of an even grid, so that all features still fit when only part of the view has texture.
     spacing_px = max(0.5 * math.sqrt(np.count_nonzero(usable) / most), 4.0)
     side = min(round(spacing_px), LARGEST_CELL)
-    searchable = searchable_cells(usable, side)
-    rows, columns = (
-        np.arange(cells) * max(round(cells * side / (_REGION_SPACINGS * spacing_px)), 1) // cells
-        for cells in searchable.shape
-    )
-    return Grid(usable, spacing_px, side, searchable, rows[:, None] * (columns[-1] + 1) + columns)
+    return Grid(usable, spacing_px, side, searchable_cells(usable, side))
 
 
 def searchable_cells(usable: Flags, side: int) -> Flags:
@@ -51,34 +42,16 @@ def searchable_cells(usable: Flags, side: int) -> Flags:
     return cells
 
 
-class Selection(NamedTuple):
-    """Room for the most features, as candidates. The `older` ones come first, and the new ones follow by merit."""
-
-    rows: Array
-    older: int
-    counts: Array
-    """Of each region."""
-
-
 @helper
 def refill(grey: Bytes, now: Pyramid, grid: Grid, features: Features, most: int, next_id: int, work: Floats) -> int:
-    """Add new features, up to the most in all. Returns the first id that is still free.
-
-    A region is searched only when its turn comes, which for the fuller ones is seldom.
-    """
-    older, vacant, noise = features.used[0], grid.searchable.copy(), noise_level(grey)
-    _occupy(vacant, features.uv[:older], grid.side, 0.8 * grid.spacing_px / grid.side)
-    selection, candidates, waiting = begin_selection(features, grid, most), np.empty((vacant.size, CANDIDATE)), 0
-    for quota in range(ROUNDS):
-        for row in range(vacant.shape[0] if features.used[0] < most else 0):
-            for column in range(vacant.shape[1]):
-                if vacant[row, column] & (selection.counts[grid.regions[row, column]] <= quota):
-                    vacant[row, column] = False
-                    waiting = _search(now, grid, row, column, noise, candidates, waiting, work)
-        waiting = take_round(candidates[:waiting], selection, quota, grid, grid.spacing_px, features.used)
-    for n in range(older, features.used[0]):
-        features.ids[n], next_id = next_id, next_id + 1
-    settle(features, older, selection.rows, now, work)
+    """Add new features, up to the most in all. Returns the first id that is still free."""
+    old, vacant = features.uv[: features.used[0]], grid.searchable.copy()
+    _occupy(vacant, old, grid.side, 0.8 * grid.spacing_px / grid.side)
+    ranked = _candidates(now, vacant, grid.side, grid.usable, noise_level(grey), work)
+    taken, ids = select_evenly(old, ranked, grid.spacing_px, 1.0, most - len(old)), np.empty(len(ranked), np.int64)
+    for i in range(len(ranked)):
+        ids[i], next_id = next_id, next_id + taken[i]
+    add(features, ids, ranked, taken, now, work)
     return next_id
 
 
@@ -100,67 +73,53 @@ def _occupy(vacant: Flags, uv: Array, side: int, radius: float) -> None:
                     vacant[row, column] = False
 
 
-@inlined
-def _search(
-    now: Pyramid, grid: Grid, row: int, column: int, noise: float, candidates: Array, count: int, work: Floats
-) -> int:
-    """If a cell's best corner is sound, insert it among the candidates by its weakest gradient. Returns their count."""
+@helper
+def _candidates(now: Pyramid, vacant: Flags, side: int, usable: Flags, noise: float, work: Floats) -> Array:
+    """The best corner of each vacant cell, if it is sound, by falling weakest gradient."""
     pixels, level = now.pixels, level_of(now.levels, 0)
-    u, v, score = best_corner(pixels, level, column * grid.side, row * grid.side, grid.side)
-    if not score > _LEAST_SCORE * noise:
-        return count
-    weakest, strongest, contrast = measure_texture(pixels, level, float(u), float(v), work)
-    least = max(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)
-    if not (weakest > least and contrast > _LEAST_CONTRAST * noise and grid.usable[v, u]):
-        return count
-    _insert(candidates, 0, count, float(u), float(v), weakest)
-    return count + 1
+    uv, strengths, count = np.empty((vacant.size, 2)), np.empty(vacant.size), 0
+    for row in range(vacant.shape[0]):
+        for column in range(vacant.shape[1]):
+            if not vacant[row, column]:
+                continue
+            u, v, score = best_corner(pixels, level, column * side, row * side, side)
+            if score > _LEAST_SCORE * noise and usable[v, u]:
+                weakest, strongest, contrast = measure_texture(pixels, level, float(u), float(v), work)
+                uv[count, 0], uv[count, 1], strengths[count] = u, v, weakest
+                least = max(_LEAST_GRADIENT * noise, _LEAST_ROUNDNESS * strongest)
+                count += weakest > least and contrast > _LEAST_CONTRAST * noise
+    ranked = np.empty((count, 2))
+    for i in range(count):
+        rank = 0
+        for j in range(count):
+            rank += (strengths[j] > strengths[i]) | ((strengths[j] == strengths[i]) & (j < i))
+        ranked[rank, 0], ranked[rank, 1] = uv[i, 0], uv[i, 1]
+    return ranked
 
 
 @helper
-def _insert(rows: Array, first: int, end: int, u: float, v: float, merit: float) -> None:
-    """Add a candidate to some rows that are sorted by falling merit."""
-    while end > first and rows[end - 1, 2] < merit:
-        rows[end, 0], rows[end, 1], rows[end, 2] = rows[end - 1, 0], rows[end - 1, 1], rows[end - 1, 2]
-        end -= 1
-    rows[end, 0], rows[end, 1], rows[end, 2] = u, v, merit
+def select_evenly(old: Array, ranked: Array, usual_px: float, spacings: float, wanted: int) -> Flags:
+    """Select up to `wanted` candidates that are at least `spacings` times `usual_px` apart.
 
-
-@helper
-def begin_selection(features: Features, grid: Grid, most: int) -> Selection:
-    rows, counts = np.empty((max(most, features.used[0]), CANDIDATE)), np.zeros(grid.regions[-1, -1] + 1)
-    for n in range(features.used[0]):
-        rows[n, 0], rows[n, 1] = features.uv[n, 0], features.uv[n, 1]
-        counts[_region(grid, rows[n, 0], rows[n, 1])] += 1
-    return Selection(rows, features.used[0], counts)
-
-
-@inlined
-def _region(grid: Grid, u: float, v: float) -> int:
-    row, column = int((v + 0.5) / grid.side), int((u + 0.5) / grid.side)
-    return grid.regions[min(row, grid.regions.shape[0] - 1), min(column, grid.regions.shape[1] - 1)]
-
-
-@helper
-def take_round(candidates: Array, selection: Selection, quota: int, grid: Grid, gap_px: float, used: Integers) -> int:
-    """Give each region that has no more features than the quota its first candidate that is clear of all others.
-
-    With a rising quota, the emptiest regions are filled first, and a dim region's corners compete only with each other.
-    `used[0]` counts the features. The untried candidates move to the front, and their number is returned.
+    The image's regions are filled round-robin, emptiest first, so that a dim region's corners compete only with each
+    other.
     """
-    (rows, older, counts), left = selection, 0
-    for i in range(len(candidates)):
-        u, v, merit = candidates[i, 0], candidates[i, 1], candidates[i, 2]
-        if used[0] == len(rows):
-            return 0
-        region, clashes = _region(grid, u, v), 0
-        if counts[region] > quota:
-            candidates[left, 0], candidates[left, 1], candidates[left, 2] = u, v, merit
-            left += 1
-            continue
-        for j in range(used[0]):
-            clashes += (rows[j, 0] - u) * (rows[j, 0] - u) + (rows[j, 1] - v) * (rows[j, 1] - v) < gap_px * gap_px
-        if clashes == 0:
-            _insert(rows, older, used[0], u, v, merit)
-            used[0], counts[region] = used[0] + 1, counts[region] + 1
-    return left
+    region_px, spacing_px = _REGION_SPACINGS * usual_px, spacings * usual_px
+    counts = np.zeros((_REGIONS, _REGIONS), np.int64)
+    taken, tried = np.zeros(len(ranked), np.bool_), np.zeros(len(ranked), np.bool_)
+    for i in range(len(old)):
+        counts[int(old[i, 0] / region_px) % _REGIONS, int(old[i, 1] / region_px) % _REGIONS] += 1
+    for quota in range(4 * _REGION_SPACINGS**2):
+        for i in range(len(ranked) if wanted > 0 else 0):
+            u, v = ranked[i, 0], ranked[i, 1]
+            region = (int(u / region_px) % _REGIONS, int(v / region_px) % _REGIONS)
+            if wanted > 0 and not tried[i] and counts[region] <= quota:
+                tried[i], clashes = True, 0
+                for j in range(len(old)):
+                    clashes += (old[j, 0] - u) ** 2 + (old[j, 1] - v) ** 2 < spacing_px * spacing_px
+                for j in range(0 if clashes else len(ranked)):
+                    clashes += taken[j] & ((ranked[j, 0] - u) ** 2 + (ranked[j, 1] - v) ** 2 < spacing_px * spacing_px)
+                if clashes == 0:
+                    taken[i], wanted = True, wanted - 1
+                    counts[region] += 1
+    return taken

@@ -47,12 +47,17 @@ def keep(features: Features, kept: Flags) -> None:
 
 
 @helper
-def settle(features: Features, older: int, places: Array, now: Pyramid, work: Floats) -> None:
-    """Give each feature after the older ones its place, a reference patch, and its nearest older neighbour's flow."""
-    used, _, uv, flows, warps, slots, pool = features
-    for n in range(older, used[0]):
-        uv[n, 0], uv[n, 1], flows[n, 0], flows[n, 1] = places[n, 0], places[n, 1], 0.0, 0.0
-        warps[n, 0], warps[n, 1], warps[n, 2], warps[n, 3] = 1.0, 0.0, 0.0, 1.0
+def add(features: Features, new_ids: Integers, new_uv: Array, taken: Flags, now: Pyramid, work: Floats) -> None:
+    """Append the taken features, for which there must be room.
+
+    Each gets a reference patch, and the flow of its nearest older neighbour.
+    """
+    (used, ids, uv, flows, warps, slots, pool), older = features, features.used[0]
+    for i in range(len(taken)):
+        if taken[i]:
+            n, used[0] = used[0], used[0] + 1
+            ids[n], uv[n, 0], uv[n, 1], flows[n, 0], flows[n, 1] = new_ids[i], new_uv[i, 0], new_uv[i, 1], 0.0, 0.0
+            warps[n, 0], warps[n, 1], warps[n, 2], warps[n, 3] = 1.0, 0.0, 0.0, 1.0
     reference_patches.cut(now.pixels, now.levels, pool, slots[older : used[0]], uv[older : used[0]], work)
     is_older = np.empty(used[0], np.bool_)
     for n in range(used[0]):

@@ -9,9 +9,9 @@ from mimc_vins.geometry.small import Array, Integers
 from mimc_vins.jit import helper, kernel, long_kernel
 from mimc_vins.rig import Camera
 from mimc_vins.tracking import stereo
-from mimc_vins.tracking.detector import CANDIDATE, ROUNDS, Grid, begin_selection, keep_usable, take_round
+from mimc_vins.tracking.detector import Grid, keep_usable, select_evenly
 from mimc_vins.tracking.epipolar import FEWEST
-from mimc_vins.tracking.features import Features, keep, settle
+from mimc_vins.tracking.features import Features, add, keep
 from mimc_vins.tracking.neighbours import thin_out
 from mimc_vins.tracking.patches import Flags, Floats
 from mimc_vins.tracking.pyramid import Pyramid
@@ -126,18 +126,15 @@ def _adopt(
             count += 1
     found = stereo.find(pair, images, there[:count], here[:count], sought, work)
     keep_usable(grid.usable, here[:sought], found)
-    candidates, count, gap_px = np.empty((sought, CANDIDATE)), 0, _SHARED_SPACINGS * grid.spacing_px
+    count = 0
     for i in range(sought):
-        candidates[count, 0], candidates[count, 1], candidates[count, 2] = here[i, 0], here[i, 1], -i  # oldest first
+        ids[count], here[count, 0], here[count, 1] = ids[i], here[i, 0], here[i, 1]
         count += found[i] and count < most
     if are_first and count:  # Its own features would keep them out for as long as they last.
-        keep(features, _clear_of(candidates[:count], features, gap_px, most))
-    selection = begin_selection(features, grid, most)
-    for quota in range(ROUNDS):
-        count = take_round(candidates[:count], selection, quota, grid, gap_px, features.used)
-    for n in range(selection.older, features.used[0]):
-        features.ids[n] = ids[int(-selection.rows[n, 2])]
-    settle(features, selection.older, selection.rows, images.here, work)
+        keep(features, _clear_of(here[:count], features, _SHARED_SPACINGS * grid.spacing_px, most))
+    older = features.uv[: features.used[0]]
+    taken = select_evenly(older, here[:count], grid.spacing_px, _SHARED_SPACINGS, most - len(older))
+    add(features, ids, here, taken, images.here, work)
 
 
 @helper
