@@ -94,6 +94,8 @@ def test_a_safety_margin_is_cut_to_the_floor_but_the_filter_allows_for_hidden_no
     state.imus[0].noise = (stated, 2e-3, 1e-5, 1e-3)
     history.extend(times, np.random.default_rng(0).normal(size=(1600, 6)) * np.repeat([1e-4, 2e-3], 3) * 400**0.5)
     estimator = ImuNoiseEstimator(state)
+    estimator.learn(state, [history], [0], 0.05)  # There is no floor yet.
+    assert state.imus[0].noise.gyro == min(stated, 6e-4)
     for t in (1.5, 2.5, 3.5):
         estimator.learn(state, [history], [0], t)
     assert estimator.densities[0, 0] == pytest.approx(reported, rel=0.2)

@@ -15,9 +15,10 @@ FLOORS = 3  # of which the median counts, so that one shock or fault does not
 REMEMBERED = 600  # measurements of each IMU
 SIGNIFICANT = 1.3  # times the stated density. A floor is measured no better.
 # A low-pass filter hides noise from the floor. So a stated density is believed up to a consumer-grade IMU's. A larger
-# one is cut to this many times the floor, but the filter then assumes no less than it would if none had been stated.
+# one is cut to this many times the floor, or to that limit until there is a floor.
 PLAUSIBLE_WHITE, PLAUSIBLE_FACTOR = np.array([6e-4, 1e-2]), 1.3
-UNSTATED = np.array(CONSUMER_NOISE)[[0, 2, 1, 3]]
+# For the gyro, whose floor says the least, the filter then assumes no less than it would if nothing had been stated.
+UNSTATED = np.array([CONSUMER_NOISE[0], 0.0, CONSUMER_NOISE[1], 0.0])
 LEAST_SHARE = 0.02  # of the stated density. A simulated IMU may have no noise at all.
 # Stated random walks beyond those of the poorest IMUs are safety margins, and are cut.
 PLAUSIBLE_WALKS = np.array([1e-4, 5e-3])
@@ -57,6 +58,8 @@ class ImuNoiseEstimator:
             if (floor := noise_floor(histories[imu], t - offsets[imu])) is not None:
                 floors.append(floor)
                 self._set(state, imu, np.sort(floors, axis=0)[(len(floors) - 1) // 2])
+            elif not floors:
+                self._assume(state, imu, np.minimum(self._stated[imu], np.r_[PLAUSIBLE_WHITE, PLAUSIBLE_WALKS]))
         factor = min(self._assumed[imu, 1] / state.imus[imu].noise.accel for imu in active)
         pace = FACTOR_RISES if factor > self.position_factor else FACTOR_FALLS
         self.position_factor += pace * (factor - self.position_factor)
@@ -69,7 +72,10 @@ class ImuNoiseEstimator:
         factors = excess if excess > UNDERSTATED else np.minimum(own[:2] / stated, 1.0)
         own[2:] = np.minimum(factors * self._stated[imu, 2:], PLAUSIBLE_WALKS)
         self._history[imu].append(own.copy())
+        self._assume(state, imu, np.maximum(own, np.minimum(self._stated[imu], UNSTATED)))
         noise = state.imus[imu].noise
-        self._assumed[imu] = np.maximum(own, np.minimum(self._stated[imu], UNSTATED))
-        noise.gyro, accel, noise.gyro_walk, noise.accel_walk = self._assumed[imu].tolist()
-        noise.accel = min(accel, LINEAR_ACCEL * (accel / LINEAR_ACCEL) ** ACCEL_POWER)
+        noise.accel = min(noise.accel, LINEAR_ACCEL * (noise.accel / LINEAR_ACCEL) ** ACCEL_POWER)
+
+    def _assume(self, state: State, imu: int, densities: Array) -> None:
+        noise, self._assumed[imu] = state.imus[imu].noise, densities
+        noise.gyro, noise.accel, noise.gyro_walk, noise.accel_walk = densities.tolist()
