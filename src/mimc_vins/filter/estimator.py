@@ -267,7 +267,8 @@ class Estimator:
                 jump.add_noise(state, self.active)
             linearised = visual.linearise(state)
         if iteration.is_worthwhile(state):
-            offset = iteration.first_correction(state, linearised, self._unobservable_blocks())
+            is_early = self._settling.is_early(state)
+            offset = iteration.first_correction(state, linearised, self._unobservable_blocks(), is_early)
         if offset is not None:
             state.correct(offset)
             visual.follow_mean(state, self.base, self.histories[self.base])

@@ -17,9 +17,11 @@ class Settling:
         self._limits = FAR * np.sqrt(state.covariance.P.diagonal()[state.errors.time_offsets[len(state.imus) :]])
         self._until: float | None = None
 
+    def is_early(self, state: State) -> bool:
+        self._until = self._until or state.t + SETTLING
+        return state.t < self._until
+
     def is_settling(self, state: State) -> bool:
-        t = state.t
-        self._until = self._until or t + SETTLING
-        return t < self._until and bool(
+        return self.is_early(state) and bool(
             (np.abs(state.cameras["extrinsics"]["time_offset"] - self._given) > self._limits).any()
         )

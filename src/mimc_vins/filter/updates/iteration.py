@@ -31,14 +31,17 @@ def is_worthwhile(state: State) -> bool:
     return state.has_heavy_tails
 
 
-def first_correction(state: State, linearised: Linearised, consider: list[Block]) -> Array | None:
+def first_correction(
+    state: State, linearised: Linearised, consider: list[Block], is_early: bool = False
+) -> Array | None:
     """What the update would add to the mean, found without the new covariance. It has room for new landmarks.
 
-    None if that would hardly change the MSCKF features' residuals, or if the covariance is broken.
+    None if that would hardly change the MSCKF features' residuals, or if the covariance is broken. Early in a run,
+    any change counts: the noise is then widened, and what goes wrong stays in the calibration.
     """
     covariance, correction = state.covariance, np.zeros(state.errors.capacity)
     change = _solve(*linearised[:4], covariance.P, state.errors.visual.first, correction[: covariance.size])
-    if not LEAST_CHANGE < change < math.inf:
+    if not (0.0 if is_early else LEAST_CHANGE) < change < math.inf:
         return None
     for block in consider:
         correction[block.span] = 0.0
