@@ -266,19 +266,21 @@ class Estimator:
             if jump.explains(state, visual, self.active):
                 jump.add_noise(state, self.active)
             linearised = visual.linearise(state)
+        visual.take_stock(linearised)
+        if self.settings.learn_noise:
+            self.pixel_noise.learn(linearised, state.t - state.times[-2], state.cameras)
+        slam.note_outcomes(state, linearised)
+
         if iteration.is_worthwhile(state):
             is_early = self._settling.is_early(state)
             offset = iteration.first_correction(state, linearised, self._unobservable_blocks(), is_early)
         if offset is not None:
             state.correct(offset)
+            visual.keep_accepted(linearised)
             visual.follow_mean(state, self.base, self.histories[self.base])
             linearised = visual.linearise(state)
             iteration.refer_to_prior(state, linearised, offset)
 
-        visual.take_stock(linearised)
-        if self.settings.learn_noise:
-            self.pixel_noise.learn(linearised, state.t - state.times[-2], state.cameras)
-        slam.note_outcomes(state, linearised)
         slam.initialise(state, linearised, visual.database)
         if offset is not None:  # Only now, since the new landmarks were triangulated at the corrected poses.
             state.correct(-offset)

@@ -69,14 +69,18 @@ class VisualUpdate:
         is_early = state.has_heavy_tails and sum(tracks["alive"].tolist()) <= len(state.landmarks)
         old = bisect.bisect_left(times, state.t - (EARLY_AGE if is_early else LANDMARK_AGE), lo=expiring)
         self._tracks = choose(tracks, database.entries, Budget(self.settings.window_features, free, with_prior, old))
-        self._options, self._is_linearised = FeatureOptions(self.typical_rho, self.typical_rho, 1.0, free), False
+        self._options, self._may_be_redone = FeatureOptions(self.typical_rho, self.typical_rho, 1.0, free), False
 
     def linearise(self, state: State) -> Linearised:
         """The chosen tracks. It may be called again, after the covariance or the mean has changed."""
-        if self._is_linearised:
+        if self._may_be_redone:
             self.database.entries["used"] = False
-        self._is_linearised = True
+        self._may_be_redone = True
         return linearise(state, self.database, self._tracks, self._poses, self._options)
+
+    def keep_accepted(self, linearised: Linearised) -> None:
+        """Choose only the tracks that have passed the gate. The others stay as that has left them."""
+        self._tracks, self._may_be_redone = linearised.tracks[linearised.results["outcome"] >= USED], False
 
     def follow_mean(self, state: State, base: int, history: ImuHistory) -> None:
         """Interpolate the frames' poses again, after the mean has moved."""
